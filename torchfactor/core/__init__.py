@@ -1,0 +1,1 @@
+"""Devices, random streams, errors, batched linear algebra, kernels and the iteration loop."""

@@ -1,0 +1,1 @@
+"""Panels, file readers, transformations and calendars."""

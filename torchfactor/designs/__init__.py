@@ -1,0 +1,1 @@
+"""Data-generating processes: they return panels together with the truth."""

@@ -1,0 +1,1 @@
+"""Accuracy metrics, forecast equations, backtests and forecast tests."""

@@ -1,0 +1,1 @@
+"""Tasks, the run folder, TensorBoard, progress and reports."""

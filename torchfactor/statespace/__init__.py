@@ -1,0 +1,1 @@
+"""The linear Gaussian model: filter, smoother and sampler."""
