@@ -1,0 +1,35 @@
+"""Choice of device and precision."""
+
+import torch
+
+from torchfactor.core.errors import OptionError
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+def resolve_device(device: str | torch.device = "auto") -> torch.device:
+    """Return the device asked for; "auto" means CUDA where there is a GPU."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    if chosen is None or chosen.type not in ("cpu", "cuda"):
+        raise OptionError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {device!r}")
+    if chosen.type == "cpu":
+        return torch.device("cpu")
+    if not torch.cuda.is_available():
+        raise OptionError(f"device={device} was asked for, but torch finds no CUDA GPU; use device=cpu")
+    index = torch.cuda.current_device() if chosen.index is None else chosen.index
+    if index >= torch.cuda.device_count():
+        raise OptionError(f"device={device} does not exist: torch finds {torch.cuda.device_count()} GPU(s)")
+    return torch.device("cuda", index)
+
+
+def resolve_dtype(dtype: str | torch.dtype = torch.float64) -> torch.dtype:
+    """Return the floating type asked for, by itself or by name."""
+    chosen = _DTYPES.get(dtype) if isinstance(dtype, str) else dtype
+    if chosen is None or chosen not in _DTYPES.values():
+        raise OptionError(f"dtype must be float64 or float32, not {dtype!r}")
+    return chosen

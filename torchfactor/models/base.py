@@ -1,0 +1,190 @@
+"""What every estimator shares: reading input, setting bad panels aside, and assembling the result."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.devices import resolve_device, resolve_dtype
+from torchfactor.core.errors import DataError
+from torchfactor.core.kernels.backend import use_fused
+from torchfactor.core.loop import Callback
+from torchfactor.core.options import require_flag, require_int, require_real
+from torchfactor.core.random import Streams
+from torchfactor.core.status import Status
+from torchfactor.core.trees import concatenate, take, tree_map, where
+from torchfactor.models.fit import Fit
+from torchfactor.models.inputs import Data, Input, Labels, gather
+from torchfactor.models.panels import Panels, Sample, prepare
+
+F = TypeVar("F", bound=Fit)
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What an estimator gets besides its panels."""
+
+    model: "Model[Any]"
+    sample: Sample
+    fused: bool
+    callback: Callback | None
+
+    def common(self, n_iter: Tensor, status: Tensor) -> dict[str, Any]:
+        """Return the fields of `Fit`, for the constructor of a subclass."""
+        backend = "fused" if self.fused else "tensor"
+        return {
+            "model": self.model,
+            "sample": self.sample,
+            "n_iter": n_iter,
+            "status": status,
+            "backend": backend,
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC, Generic[F]):
+    """An estimator's options.
+
+    Attributes:
+        standardize: centre each series and scale it to unit variance. Otherwise the data are used as they are.
+        max_iter: the most iterations.
+        tol: a panel stops when its change falls below this; 0 runs every iteration.
+    """
+
+    standardize: bool = True
+    max_iter: int = 500
+    tol: float = 1e-6
+
+    # On a CPU, fit about this many cells at a time, so that they stay in cache. None fits the batch whole,
+    # which an estimator needs if the shapes of its results depend on the data.
+    _cells_per_pass: ClassVar[int | None] = None
+    # Whether the model assumes stationary series.
+    _stationary: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        require_flag("standardize", self.standardize)
+        require_int("max_iter", self.max_iter, 0)
+        require_real("tol", self.tol, 0)
+
+    def fit(
+        self,
+        data: Data,
+        *,
+        device: str | torch.device = "auto",
+        dtype: str | torch.dtype = torch.float64,
+        backend: str = "auto",
+        callback: Callback | None = None,
+    ) -> F:
+        """Estimate the model on each panel.
+
+        Args:
+            data: (time, series) or (batch, time, series) with NaN where missing, a DataFrame, a `Panel`, or
+                a list of panels whose lengths may differ.
+            device: "auto", "cpu", "cuda" or "cuda:N".
+            dtype: float64 or float32.
+            backend: "auto", "fused" or "tensor".
+            callback: called with a `Progress` after each iteration.
+
+        Returns:
+            The fit, with a batch axis only if the data had one. In a batch, a panel that cannot be fitted
+            has NaN results and a `status` that says why.
+
+        Raises:
+            ValueError: an option is impossible, or a single panel cannot be fitted.
+        """
+        return self._fit(gather(data, resolve_device(device), resolve_dtype(dtype)), backend, callback)
+
+    @abstractmethod
+    def _estimate(self, panels: Panels, context: Context) -> F:
+        """Fit sound panels. Mark any that fail by their status; their results are then blanked."""
+
+    def _check(self, labels: Labels) -> None:
+        """Raise an `OptionError` if the options do not suit these series."""
+
+    def _min_periods(self, labels: Labels) -> int:
+        """Return the length of the shortest panel that can be fitted."""
+        return 2
+
+    def _kernels_win(self, data: Tensor) -> bool:
+        """Say whether the fused path is the faster one for data (batch, time, series)."""
+        return True
+
+    @staticmethod
+    def _kernels_agree(device: torch.device) -> bool:
+        """Compare both paths on a tiny problem. A model whose kernels run on CUDA overrides this."""
+        return False
+
+    def _fit(self, given: Input, backend: str, callback: Callback | None) -> F:
+        self._check(given.labels)
+        fused = use_fused(
+            backend, given.data.device, self._kernels_agree, faster=self._kernels_win(given.data)
+        )
+        batch, periods, series = given.data.shape
+        needed = self._min_periods(given.labels)
+        if periods < needed:
+            raise DataError(f"{type(self).__name__} needs at least {needed} periods here, but has {periods}")
+        size = batch
+        if self._cells_per_pass and given.data.device.type == "cpu" and callback is None:
+            size = max(16, self._cells_per_pass // (periods * series) // 16 * 16)
+        data = given.data.clone(
+            memory_format=torch.contiguous_format
+        )  # The fit must outlive the user's edits.
+        parts = []
+        with torch.no_grad():
+            for first in range(0, batch, size):
+                span = slice(first, first + size)
+                part = Input(data[span], given.lengths[span], given.labels.of(range(batch)[span]), True)
+                fit = self._fit_part(part, needed, fused, callback)
+                parts.append(replace(fit, sample=replace(fit.sample, data=None, labels=None)))  # type: ignore[arg-type]
+        fits = concatenate(parts)
+        fits = replace(fits, sample=replace(fits.sample, data=data, labels=given.labels))
+        if given.batched:
+            return fits
+        if fits.failed[0]:
+            raise DataError(f"{type(self).__name__} cannot fit this panel: {fits.problems()[0]}")
+        return fits[0]
+
+    def _fit_part(self, given: Input, needed: int, fused: bool, callback: Callback | None) -> F:
+        options: dict[str, Any] = {"standardize": self.standardize, "min_periods": needed, "fused": fused}
+        panels, sample, status = prepare(given.data, given.lengths, given.labels, **options)
+        sound = (status == Status.OK).nonzero()[:, 0]
+        if len(sound) == len(status):
+            return _blanked(self._estimate(panels, Context(self, sample, fused, callback)))
+        if len(sound):
+            panels, kept = take((panels, sample), sound)
+            kept = replace(kept, labels=given.labels.of(sound.tolist()))
+        else:  # Only a fit knows the shapes of its results, so noise stands in for the data.
+            noise = Streams.seeded(0, 1, status.device, given.data.dtype).normal(*given.data.shape[1:])
+            lengths = torch.full_like(given.lengths[:1], noise.shape[1])
+            panels, kept, _ = prepare(noise, lengths, given.labels.of([0]), **options)
+            callback = None
+        fit = self._estimate(panels, Context(self, kept, fused, callback))
+        spread = take(fit, ((status == Status.OK).cumsum(0) - 1).clamp_min(0))
+        screened = status != Status.OK
+        return _blanked(
+            replace(
+                spread,
+                sample=where(screened, sample, spread.sample),
+                status=status.where(screened, spread.status),
+                n_iter=spread.n_iter.masked_fill(screened, 0),
+            )
+        )
+
+
+def _blanked(fit: F) -> F:
+    """Replace failed panels' results by NaN, -1 or False, according to their type."""
+    broken = ~fit._finite() & ~fit.failed
+    fit = replace(fit, status=fit.status.masked_fill(broken, Status.NUMERICAL_FAILURE))
+    failed = fit.failed
+    if not failed.any():
+        return fit
+
+    def blank(tensor: Tensor) -> Tensor:
+        filler = torch.nan if tensor.is_floating_point() else False if tensor.dtype == torch.bool else -1
+        return tensor.masked_fill(failed.view(-1, *[1] * (tensor.ndim - 1)), filler)
+
+    return replace(
+        tree_map(blank, fit), model=fit.model, sample=fit.sample, status=fit.status, n_iter=fit.n_iter
+    )
