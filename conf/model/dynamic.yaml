@@ -1,0 +1,6 @@
+_target_: torchfactor.DynamicFactor
+n_factors: ${oc.select:design.n_factors,1}
+lags: 1
+standardize: true
+max_iter: 500
+tol: 1.0e-6
