@@ -36,10 +36,10 @@ class OperatorCount(TorchDispatchMode):
 
 def run_without_data(function, *arguments):
     """Call a function on fake tensors of another device; return how often it called each operator."""
-    with FakeTensorMode() as mode:
-        fakes = tree_map(lambda tensor: mode.from_tensor(tensor.to("meta")), arguments)
-        with OperatorCount() as count:
-            result = function(*fakes)
+    mode = FakeTensorMode()
+    fakes = tree_map(lambda tensor: mode.from_tensor(tensor.to("meta")), arguments)
+    with mode, OperatorCount() as count:
+        result = function(*fakes)
     assert {tensor.device.type for tensor in leaves(result)} == {"meta"}
     assert not [name for name in count.calls if any(word in name for word in FORBIDDEN)]
     return count.calls

@@ -54,7 +54,13 @@ def test_imputation_reaches_the_fixed_point_of_the_literal_algorithm(device):
 
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_criteria_find_three_strong_factors(criterion):
-    fits = PCA(criterion, max_factors=6).fit(factor_panels(4, 200, 60, factors=3, missing=0.02))
+    # Equal loading norms keep the standardised errors homoskedastic, as the criteria's penalties assume.
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(4, 200, 3)) @ rng.choice([-1.0, 1.0], (4, 3, 100)) + rng.normal(
+        size=(4, 200, 100)
+    )
+    data[rng.random(data.shape) < 0.02] = np.nan
+    fits = PCA(criterion, max_factors=6).fit(data)
     assert fits.n_factors.tolist() == [3] * 4
     assert fits.factors.shape[-1] == 6 and fits[0].factors.shape[-1] == 3
 

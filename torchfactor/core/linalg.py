@@ -1,5 +1,6 @@
 """Batched linear algebra that never waits for the host and never raises: a bad matrix gives NaN."""
 
+import math
 from pathlib import Path
 
 import torch
@@ -149,3 +150,22 @@ def companion(coefficients: Tensor, size: int | None = None) -> Tensor:
     shift = torch.eye(size - rows, size, dtype=coefficients.dtype, device=coefficients.device)
     top = torch.nn.functional.pad(coefficients, (0, size - columns))
     return torch.cat([top, shift.expand(*coefficients.shape[:-2], -1, -1)], -2)
+
+
+def pack(matrix: Tensor) -> Tensor:
+    """List the lower triangles of symmetric matrices (..., k, k) row by row, as (..., k (k + 1) / 2)."""
+    rows, columns = torch.tril_indices(*matrix.shape[-2:], device=matrix.device)
+    return matrix[..., rows, columns]
+
+
+def unpack(packed: Tensor) -> Tensor:
+    """Undo `pack`."""
+    size = math.isqrt(2 * packed.shape[-1])
+    index = torch.arange(size, device=packed.device)
+    row, column = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
+    return packed[..., row * (row + 1) // 2 + column]
+
+
+def packed_outer(left: Tensor, right: Tensor) -> Tensor:
+    """Return `pack(outer(left, right))` without forming the squares."""
+    return torch.cat([left[..., i, None] * right[..., : i + 1] for i in range(left.shape[-1])], -1)

@@ -81,3 +81,9 @@ def concatenate(trees: Sequence[T]) -> T:
 def where(condition: Tensor, chosen: T, other: T) -> T:
     """Pick each batch member from one tree or the other; `condition` is (batch,)."""
     return tree_map(lambda a, b: torch.where(condition.view(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
+
+
+def all_close(one: T, other: T, tolerance: float = 1e-8) -> bool:
+    """Say whether two trees agree, in both relative and absolute terms."""
+    pairs = zip(leaves(one), leaves(other), strict=True)
+    return all(torch.allclose(a, b, rtol=tolerance, atol=tolerance) for a, b in pairs)
