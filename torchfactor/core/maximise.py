@@ -1,0 +1,205 @@
+"""Maximise a batch of smooth functions by BFGS, each member at its own pace.
+
+Every iteration evaluates each member once. A member whose trial point is good moves there, and one whose
+trial is poor shortens its step, so no member ever waits for another's line search.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.linalg import eye_like, inverse_spd, matvec, outer, symmetric
+from torchfactor.core.loop import Callback, Progress, iterate
+from torchfactor.core.status import Status
+from torchfactor.core.trees import repeat, take
+
+Data = TypeVar("Data")
+# Takes a tree of data and points (batch, parameters); returns the values (batch,) and their gradients.
+Objective = Callable[[Data, Tensor], tuple[Tensor, Tensor]]
+
+LARGEST_CORRELATION = 0.999
+_SUFFICIENT_GAIN = 1e-4
+_LONGEST_MOVE = 0.5
+# Maxima that differ by less than this are the same, and the earlier start keeps its place.
+_TIE = 1e-6
+_DIFFERENCE = 1e-5
+_POINTS_PER_CALL = 512
+
+
+class Search(NamedTuple):
+    point: Tensor  # (batch, parameters)
+    value: Tensor  # (batch,)
+    gradient: Tensor  # (batch, parameters)
+    inverse: Tensor  # (batch, parameters, parameters), an estimate of minus the inverse Hessian
+    move: Tensor  # (batch, parameters), from the point to the next trial
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """The best that any start reached.
+
+    Attributes:
+        point: (batch, parameters).
+        value: (batch,).
+        n_iter: (batch,) evaluations from the winning start.
+        status: (batch,) its `Status`.
+    """
+
+    point: Tensor
+    value: Tensor
+    n_iter: Tensor
+    status: Tensor
+
+
+def start(objective: Objective[Data], data: Data, point: Tensor, inverse: Tensor) -> Search:
+    """Evaluate the first point."""
+    value, gradient = objective(data, point)
+    return Search(point, value, gradient, inverse, _shortened(matvec(inverse, gradient)))
+
+
+def step(objective: Objective[Data], data: Data, search: Search) -> tuple[Search, Tensor]:
+    """Try the planned move; keep it if it gains enough, and plan the next. Also return the value reached."""
+    point, value, gradient, inverse, move = search
+    tried, slope = objective(data, point + move)
+    promised, gained = (gradient * move).sum(-1), tried - value
+    good = (gained >= _SUFFICIENT_GAIN * promised) & (tried + slope.sum(-1)).isfinite()
+
+    # The update of Nocedal and Wright (2006, eq. 6.17), where the function curves downwards.
+    change = gradient - slope
+    curvature, bent = (change * move).sum(-1), matvec(inverse, change)
+    curved = good & (curvature > 1e-6 * promised)
+    stretch = (1 + (change * bent).sum(-1) / curvature)[:, None] / 2
+    half = outer(stretch * move - bent, move) / curvature[:, None, None]
+    inverse = torch.where(curved[:, None, None], inverse + half + half.mT, inverse)
+
+    # Where it does not, the estimate was too timid along the move.
+    bolder = inverse + outer(move, move) * (2 / promised)[:, None, None]
+    inverse = torch.where((good & ~curved & (promised > 0))[:, None, None], bolder, inverse)
+
+    # After a poor trial, aim at the top of the parabola through what is known.
+    shrink = (promised / (2 * (promised - gained))).nan_to_num(0.0).clamp(0.1, 0.5)
+    each = good[:, None]
+    move_next = torch.where(each, _shortened(matvec(inverse, slope)), shrink[:, None] * move)
+    value = tried.where(good, value)
+    return Search(
+        torch.where(each, point + move, point), value, slope.where(each, gradient), inverse, move_next
+    ), value
+
+
+def _shortened(move: Tensor) -> Tensor:
+    return move / (move.abs().amax(-1, keepdim=True) / _LONGEST_MOVE).clamp_min(1)
+
+
+def _promise(_: Search, search: Search) -> Tensor:
+    return (search.gradient * search.move).sum(-1).abs()
+
+
+def maximise(
+    objective: Objective[Data],
+    data: Data,
+    starts: Tensor,
+    inverse: Tensor,
+    *,
+    max_iter: int,
+    tol: float,
+    callback: Callback | None = None,
+) -> Maximum:
+    """Climb from every start, all in one batch, and keep each member's highest point.
+
+    Args:
+        objective: the function and its gradient. Parameters should be unconstrained and of order one.
+        data: a tree that leads with the batch axis.
+        starts: (batch, starts, parameters). A start of NaN is passed over, but the first is always tried.
+        inverse: (batch, parameters, parameters), a guess at the estimates' covariance.
+        max_iter: the most evaluations after the first.
+        tol: a start is finished when its next move promises to gain less than this.
+        callback: sees each member's best start.
+    """
+    batch, count, _ = starts.shape
+    usable = ~starts.isnan().any(-1)
+    usable[:, 0] = True
+    places = usable.flatten().nonzero()[:, 0]
+    if count > 1:
+        data, inverse = take((data, inverse), places // count)
+
+    def best(values: Tensor) -> Tensor:
+        table = values.new_full((batch * count,), -torch.inf).index_copy(0, places, values)
+        table = table.nan_to_num(-torch.inf, -torch.inf, -torch.inf).view(batch, count)
+        first = (table >= table.amax(1, keepdim=True) - _TIE).to(torch.uint8).argmax(1)
+        return torch.searchsorted(places, torch.arange(batch, device=first.device) * count + first)
+
+    def show(progress: Progress) -> None:
+        assert callback is not None
+        shown = take((progress.objective, progress.change, progress.converged), best(progress.objective))
+        callback(Progress(progress.iteration, *shown))
+
+    outcome = iterate(
+        lambda data, search: step(objective, data, search),
+        data,
+        start(objective, data, starts.flatten(0, 1)[places], inverse),
+        max_iter=max_iter,
+        tol=tol,
+        callback=callback and show,
+        distance=_promise,
+    )
+    point, value = outcome.state[:2]
+    status = outcome.status.masked_fill(~value.isfinite(), Status.NUMERICAL_FAILURE)
+    return take(Maximum(point, value, outcome.n_iter, status), best(value))
+
+
+def covariance(objective: Objective[Data], data: Data, point: Tensor, fused: bool = False) -> Tensor:
+    """Invert minus the Hessian, found by differencing the gradient; NaN where the point is no strict maximum."""
+    batch, size = point.shape
+    identity = torch.eye(size, dtype=point.dtype, device=point.device)
+    slopes = []
+    for moves in (_DIFFERENCE * torch.cat([-identity, identity])).split(max(1, _POINTS_PER_CALL // batch)):
+        copies = data if len(moves) == 1 else repeat(data, len(moves))
+        slopes.append(objective(copies, (point[:, None] + moves).flatten(0, 1))[1].view(batch, -1, size))
+    below, above = torch.cat(slopes, 1).chunk(2, 1)
+    return inverse_spd(symmetric(below - above) / (2 * _DIFFERENCE), fused and size == 1)
+
+
+def delta_errors(function: Callable[[Tensor], Tensor], point: Tensor, cov: Tensor) -> Tensor:
+    """Return the standard errors (batch, outputs) of a cheap function of estimates with covariance `cov`."""
+    moves = _DIFFERENCE * eye_like(cov)
+    above, below = (function((point[:, None] + sign * moves).flatten(0, 1)) for sign in (1, -1))
+    jacobian = (above - below).unflatten(0, point.shape) / (2 * _DIFFERENCE)
+    return (jacobian * (cov @ jacobian)).sum(1).sqrt()
+
+
+def bounded(free: Tensor, low: float = -LARGEST_CORRELATION, high: float = LARGEST_CORRELATION) -> Tensor:
+    """Map any number into an interval.
+
+    A sine reaches the ends at a finite point and with zero slope, so a maximum on the boundary is found as
+    fast as any other. For an autocorrelation it also makes the information nearly the same everywhere.
+    """
+    return (high + low) / 2 + (high - low) / 2 * free.sin()
+
+
+def unbounded(value: Tensor, low: float = -LARGEST_CORRELATION, high: float = LARGEST_CORRELATION) -> Tensor:
+    """Undo `bounded`."""
+    return ((2 * value - high - low) / (high - low)).clamp(-1, 1).asin()
+
+
+def stationary_autoregression(partial: Tensor, lags: int = 0) -> tuple[Tensor, Tensor]:
+    """Turn partial autocorrelations (..., order) inside (-1, 1) into a stationary process (Monahan 1984).
+
+    Returns its coefficients (..., order), and its autocovariances (..., max(order, lags) + 1) from lag zero
+    under unit shocks, by the recursion of Durbin and Levinson.
+    """
+    order = partial.shape[-1]
+    coefficients = partial[..., :0]
+    left = 1 / (1 - partial.square()).prod(-1, keepdim=True)
+    covariances = left
+    for lag in range(max(order, lags)):
+        known = min(lag, order)
+        following = (coefficients * covariances.flip(-1)[..., :known]).sum(-1, keepdim=True)
+        if lag < order:
+            last = partial[..., lag, None]
+            following, left = following + last * left, left * (1 - last.square())
+            coefficients = torch.cat([coefficients - last * coefficients.flip(-1), last], -1)
+        covariances = torch.cat([covariances, following], -1)
+    return coefficients, covariances
