@@ -1,0 +1,187 @@
+"""The result of `Subspace`. Whatever is square in the series, or costs a second regression, waits until asked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Self, TypeVar
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchfactor.core.limits import check_cells
+from torchfactor.core.trees import concatenate, take, tree_map
+from torchfactor.models.fit import FactorFit
+from torchfactor.models.forecast import Forecast, check_forecast
+from torchfactor.models.panels import over_time
+from torchfactor.models.subspace.regression import Method
+from torchfactor.models.subspace.system import System, impacts, predict
+from torchfactor.models.subspace.uncertainty import factor_errors
+from torchfactor.models.summary import frame
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+T = TypeVar("T")
+
+_CELLS_PER_PASS = {"cpu": 2**19, "cuda": 2**25}
+# A report tabulates D only up to this many series.
+_MOST_TABULATED = 500
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SubspaceFit(FactorFit):
+    """A fitted `Subspace`: x[t] = C f[t] + D u[t] and f[t+1] = A f[t] + B u[t], with standard white noise u.
+
+    A is `transition`, B `state_impact`, C `loadings` and D `series_impact`, all on the model's scale. The
+    factors of a period are a function of the periods before it, so `fitted` holds one-step predictions.
+
+    Attributes:
+        transition: (factors, factors).
+        next_state: (factors,) the factors of the period after the last.
+        state_weights: (factors, past * series) the factors' weights on the past, latest period first.
+        singular_values: (factors,); with canonical weights, the canonical correlations.
+        completed: (time, series) the data on the model's scale, with their gaps filled.
+        n_factors: the number in use. Where a rule chose it, a batch keeps the most that it could choose,
+            with zeros beyond each panel's own number.
+        order_scores: (most,) the criterion, or the rank test's p-value, for 1, 2, ... factors. It is empty
+            where the number was given.
+        ridge: the ridge in use.
+        canonical: whether canonical weights were used.
+        equals_pca: whether the past fits the future perfectly, which makes the factors the principal
+            components of the stacked future.
+        stable: whether all eigenvalues of A lie inside the unit circle.
+    """
+
+    transition: Tensor
+    next_state: Tensor
+    state_weights: Tensor
+    singular_values: Tensor
+    completed: Tensor = over_time()
+    n_factors: Tensor
+    order_scores: Tensor
+    ridge: Tensor
+    canonical: Tensor
+    equals_pca: Tensor
+    stable: Tensor
+
+    @property
+    def state_impact(self) -> Tensor:
+        """(factors, series): B."""
+        return self._impacts[0]
+
+    @property
+    def series_impact(self) -> Tensor:
+        """(series, series): D, the lower triangular root of the innovations' covariance."""
+        return self._impacts[1]
+
+    @cached_property
+    def eigenvalues(self) -> Tensor:
+        """(factors,): the complex eigenvalues of A, by falling modulus."""
+        found = torch.linalg.eigvals(self.transition.nan_to_num(0).cpu()).to(self.status.device)
+        order = found.abs().argsort(dim=-1, descending=True, stable=True)
+        return found.gather(-1, order).masked_fill(self.failed[..., None], torch.nan)
+
+    @cached_property
+    def standard_errors(self) -> Tensor:
+        """(time, factors): the sampling error of the factors, given the past of each period."""
+        method = self._method
+        errors = self._in_parts(
+            lambda system, fit: factor_errors(system, fit.ridge, method), (method.past + method.future) ** 2
+        )
+        return self._within_sample(errors.masked_fill(self.failed[..., None, None], torch.nan))
+
+    def forecast(self, steps: int = 1, level: float = 0.95) -> Forecast:
+        """Forecast the periods after the last. The intervals take the matrices and the state as known."""
+        check_forecast(steps, level)
+        check_cells(self.status.numel(), steps, self.loadings.shape[-2])
+        moments = self._in_parts(lambda system, fit: predict(system, self._method, fit.next_state, steps))
+        return Forecast.gaussian(self.sample, *moments, level)
+
+    @property
+    def _method(self) -> Method:
+        return self.model._method
+
+    @cached_property
+    def _impacts(self) -> tuple[Tensor, Tensor]:
+        series = self.loadings.shape[-2]
+        check_cells(self.status.numel(), series, series)
+        return self._in_parts(lambda system, _: impacts(system, self._method))
+
+    def _in_parts(self, function: Callable[[System, Self], T], copies: int = 1) -> T:
+        """Apply a function that needs so many copies of the data, to as many panels at a time as suit."""
+        fits, parts = self.as_batch(), []
+        cells = _CELLS_PER_PASS.get(self.status.device.type, _CELLS_PER_PASS["cpu"])
+        size = max(1, cells // (copies * fits.completed[0].numel()))
+        for first in range(0, len(fits), size):
+            fit = take(fits, slice(first, first + size))
+            system = System(fit.completed, fit.sample.lengths, fit.factors, fit.transition, fit.loadings)
+            parts.append(function(system, fit))
+        whole = concatenate(parts)
+        return whole if self.batched else tree_map(lambda tensor: tensor[0], whole)
+
+    def _expected(self) -> Tensor:
+        return self._within_sample(self.sample.restore(self.completed))
+
+    def _finite(self) -> Tensor:
+        return super()._finite() & (self.transition.sum((-2, -1)) + self.next_state.sum(-1)).isfinite()
+
+    def _cut(self) -> Self:
+        count = self.factors.shape[-1] if self.failed else int(self.n_factors)
+        return replace(
+            self,
+            factors=self.factors[:, :count],
+            loadings=self.loadings[:, :count],
+            transition=self.transition[:count, :count],
+            next_state=self.next_state[:count],
+            state_weights=self.state_weights[:count],
+            singular_values=self.singular_values[:count],
+        )
+
+    def _frames(self) -> dict[str, pd.DataFrame]:
+        names = self.factor_names
+        frames = super()._frames() | {
+            "standard_errors": frame(self.standard_errors, self.periods, names),
+            "transition": frame(self.transition, names, names),
+        }
+        if len(self.series) <= _MOST_TABULATED:
+            frames["state_impact"] = frame(self.state_impact, names, self.series)
+            frames["series_impact"] = frame(self.series_impact, self.series, self.series)
+        return frames
+
+    def _facts(self) -> dict[str, object]:
+        weighting = self.model.weighting
+        if self._method.cva and not self.canonical:
+            weighting = "identity: too few periods for canonical weights"
+        facts = super()._facts() | {
+            "past, future": f"{self.model.past}, {self.model.future}",
+            "weighting": weighting,
+            "ridge": float(self.ridge),
+            "largest root of A": f"{self.eigenvalues[0].abs():.4f} ({'stable' if self.stable else 'unstable'})",
+        }
+        if self.equals_pca:
+            facts["note"] = "the past fits the future perfectly, so this is plain PCA; try ridge='auto'"
+        return facts
+
+    def _highlights(self) -> dict[str, pd.DataFrame]:
+        names = self.factor_names
+        tables = {
+            "Singular values": frame(self.singular_values[:, None], names, ["value"]),
+            "Transition": frame(self.transition, names, names),
+        }
+        if len(self.order_scores):
+            rule, counts = self.model.n_factors, pd.RangeIndex(1, len(self.order_scores) + 1, name="factors")
+            column = "p-value" if rule == "rank" else rule
+            tables["Number of factors"] = frame(self.order_scores[:, None], counts, [column])
+        return tables
+
+    def _figures(self) -> dict[str, Callable[[], "Figure"]]:
+        from torchfactor.plots.factors import plot_factors
+
+        def with_bands() -> "Figure":
+            reach = NormalDist().inv_cdf(0.975) * self.standard_errors
+            paths = self.factors, self.factors - reach, self.factors + reach
+            return plot_factors(*(frame(path, self.periods, self.factor_names) for path in paths))
+
+        return super()._figures() | {"factors": with_bands}

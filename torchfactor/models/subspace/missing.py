@@ -1,0 +1,83 @@
+"""EM for unbalanced panels: estimate on the completed panel, then fill its gaps again.
+
+The factors know only the past, so alone they would fill a gap with its forecast. The period's observed series
+also say something about its innovations, and a static factor model of the innovations adds that.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.eigen import refine_basis
+from torchfactor.core.linalg import orthonormalise
+from torchfactor.models import static
+from torchfactor.models.panels import Panels
+from torchfactor.models.subspace.regression import Method, regress, states
+from torchfactor.models.subspace.system import estimate_system, in_window
+from torchfactor.models.subspace.weights import Weights
+
+_REFINEMENTS = 3
+
+
+class Problem(NamedTuple):
+    panels: Panels
+    method: Method
+    ridge: Tensor  # (batch,)
+    canonical: Tensor  # (batch,) whether canonical weights are used
+    active: Tensor  # (batch, 1, factors): one for the factors in use
+
+
+class State(NamedTuple):
+    completed: Tensor  # (batch, time, series)
+    variates: Tensor  # (batch, rows, factors): the combinations of the future that the factors predict
+    innovations: static.Params
+
+
+def start(problem: Problem, weights: Weights) -> State:
+    """Start from the estimate on the panel with zeros in its gaps."""
+    panels, method = problem.panels, problem.method
+    factors = states(panels.values, weights.matrix)[:, :-1] * problem.active
+    _, surprises = _explain(problem, panels.values, factors)
+    count = max(1, min(factors.shape[-1], (panels.values.shape[-1] - 1) // 2))
+    loadings, noise = static.start(surprises, count)
+    # A period's own principal components leave nothing to add. Loadings of zero stay zero.
+    wanted = ~(weights.equals_pca & (method.future == 1))
+    loadings = loadings * problem.active[..., :count] * wanted[:, None, None]
+    variates = in_window(factors, method.window(panels.values, panels.lengths), method)
+    return State(panels.values, variates, static.Params(loadings, noise))
+
+
+def step(problem: Problem, state: State) -> tuple[State, Tensor]:
+    """Improve the factors, then the gaps; return the new state and the observed cells' mean squared residual."""
+    panels = problem.panels
+    regression = regress(state.completed, panels.lengths, problem.ridge, problem.method, problem.canonical)
+    directions = orthonormalise(regression.past.scores.mT @ state.variates)
+    for _ in range(_REFINEMENTS):
+        directions = refine_basis(regression.coefficients.mT, directions)
+    factors = states(state.completed, regression.past.expand(directions))[:, :-1]
+    common, surprises = _explain(problem, state.completed, factors)
+    innovations, _ = static.step(surprises, state.innovations)
+    expected = common.baddbmm(static.infer(surprises, innovations).means, innovations.loadings.mT)
+    completed = panels.values.addcmul(expected, panels.in_sample() - panels.observed)
+    variates = regression.targets @ (regression.coefficients.mT @ directions)
+    return State(completed, variates, innovations), surprises.squares.sum(-1) / panels.counts.sum(-1)
+
+
+def movement(old: State, new: State) -> Tensor:
+    """Return the squared change of the completed panel over its squared size."""
+    change = torch.linalg.vector_norm(new.completed - old.completed, dim=(1, 2))
+    return (change / torch.linalg.vector_norm(new.completed, dim=(1, 2))).square()
+
+
+def _explain(problem: Problem, completed: Tensor, factors: Tensor) -> tuple[Tensor, Panels]:
+    """Return the common component (batch, time, series), and what it leaves of the observed cells."""
+    panels = problem.panels
+    system = estimate_system(completed, panels.lengths, factors, problem.method, panels.fused)
+    common = factors @ system.loadings.mT
+    surprises = (panels.values - common) * panels.observed
+    squares = (
+        torch.linalg.vecdot(surprises, surprises, dim=1) + torch.finfo(common.dtype).eps * panels.squares
+    )
+    return common, replace(panels, values=surprises, squares=squares)

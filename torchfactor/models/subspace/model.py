@@ -1,0 +1,185 @@
+"""The estimator's options, and the order of its steps."""
+
+import warnings
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.errors import OptionError, TorchfactorWarning
+from torchfactor.core.limits import check_cells
+from torchfactor.core.loop import Callback, iterate
+from torchfactor.core.options import require_choice, require_flag, require_int, require_real
+from torchfactor.core.trees import put, take
+from torchfactor.models.base import Context, Model
+from torchfactor.models.fit import factor_signs
+from torchfactor.models.inputs import Input, Labels
+from torchfactor.models.panels import Panels
+from torchfactor.models.subspace import missing
+from torchfactor.models.subspace.fit import SubspaceFit
+from torchfactor.models.subspace.order import RULES, by_criterion, by_rank_test
+from torchfactor.models.subspace.regression import Method, choose_ridge, states
+from torchfactor.models.subspace.system import estimate_system, is_stable
+from torchfactor.models.subspace.weights import Weights, estimate_weights
+
+
+@dataclass(frozen=True)
+class Subspace(Model[SubspaceFit]):
+    """Factors as the combinations of the past that best predict the future (Kapetanios 2002).
+
+    Only missing cells need iteration: `max_iter` and `tol` govern the EM that fills them.
+
+    Attributes:
+        n_factors: a number; an information criterion, "aic", "hq" or "bic"; or "rank", for tests of the rank
+            of the Hankel matrix.
+        past: the periods in the stacked past.
+        future: the periods in the stacked future.
+        weighting: "identity" decomposes the fitted future as it is, "cva" with Larimore's canonical weights.
+        ridge: added to the diagonal of the past's covariance, as a multiple of that diagonal's mean; "auto"
+            chooses it by generalised cross-validation. With 0 the projection is by the pseudo-inverse.
+        gls: fit the future by generalised least squares, which differs only for `future` above 1.
+        max_factors: the most that a rule may choose; few series and short horizons lower it.
+        significance: the level of each rank test.
+    """
+
+    n_factors: int | str = 1
+    past: int = 1
+    future: int = 1
+    weighting: str = "identity"
+    ridge: float | str = 0.0
+    gls: bool = False
+    max_factors: int = 8
+    significance: float = 0.05
+
+    _cells_per_pass: ClassVar[int | None] = 2**19
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.n_factors, str):
+            require_choice("n_factors, if not a number,", self.n_factors, RULES)
+        else:
+            require_int("n_factors", self.n_factors)
+        for name in ("past", "future", "max_factors"):
+            require_int(name, getattr(self, name))
+        require_choice("weighting", self.weighting, ("identity", "cva"))
+        if self.ridge != "auto":
+            require_real("ridge, if not 'auto',", self.ridge, 0)
+        require_flag("gls", self.gls)
+        require_real("significance", self.significance, 0, 1, strict=True)
+        if self.gls and self.ridge != 0:
+            raise OptionError(f"gls refines the unpenalised regression: it needs ridge=0, not {self.ridge!r}")
+
+    @property
+    def _method(self) -> Method:
+        return Method(int(self.past), int(self.future), self.weighting == "cva", self.gls and self.future > 1)
+
+    def _most_factors(self, series: int) -> int:
+        if isinstance(self.n_factors, str):
+            return min(self.max_factors, series * min(self.past, self.future))
+        return self.n_factors
+
+    def _check(self, labels: Labels) -> None:
+        series = len(labels.series[0])
+        if self._most_factors(series) > series * min(self.past, self.future):
+            raise OptionError(
+                f"n_factors={self.n_factors} with {series} series needs past and future of at least "
+                f"{-(-self._most_factors(series) // series)}, not {self.past} and {self.future}"
+            )
+
+    def _min_periods(self, labels: Labels) -> int:
+        series, blocks = len(labels.series[0]), self.past + self.future
+        # The rank test needs more rows than past and future have columns.
+        return blocks + (series * blocks if self.n_factors == "rank" else self._most_factors(series))
+
+    def _fit(self, given: Input, backend: str, callback: Callback | None) -> SubspaceFit:
+        _, periods, series = given.data.shape
+        blocks = self.past + self.future
+        check_cells(1, max(0, periods - blocks + 1), series * blocks)
+        fit = super()._fit(given, backend, callback)
+        notices = {
+            "the past has as many columns as there are periods, so the factors are plain principal components "
+            "(PCA) of the stacked future; ridge='auto' keeps the dynamics": fit.equals_pca,
+            "past and future together have more columns than there are periods, so identity weights replace "
+            "the canonical ones; ridge='auto' keeps them": ~fit.canonical & self._method.cva,
+            "the transition matrix is unstable, so forecasts diverge; are the series stationary?": ~fit.stable,
+        }
+        for text, flags in notices.items():
+            if count := int((flags & ~fit.failed).sum()):
+                place = f" in {count} of {len(fit)} panels" if fit.batched else ""
+                warnings.warn(f"Subspace{place}: {text}", TorchfactorWarning, stacklevel=3)
+        return fit
+
+    def _estimate(self, panels: Panels, context: Context) -> SubspaceFit:
+        values, lengths, method = panels.values, panels.lengths, self._method
+        most = self._most_factors(values.shape[-1])
+        # Both choices see zeros in the gaps: cells filled by the model would vouch for it.
+        if isinstance(self.ridge, str):
+            ridge = choose_ridge(values, lengths, self.past)
+        else:
+            ridge = values.new_full((len(values),), self.ridge)
+        weights = estimate_weights(values, lengths, ridge, method, most, panels.fused)
+        count, scores = self._choose_order(panels, ridge, weights)
+        active = (torch.arange(most, device=values.device) < count[:, None, None]).to(values.dtype)
+
+        n_iter, status = torch.zeros_like(lengths), torch.zeros_like(lengths)
+        gapped = (panels.counts < lengths[:, None]).any(-1).nonzero()[:, 0]
+        if len(gapped):
+            problem = missing.Problem(panels, method, ridge, weights.canonical, active)
+            values = values.clone()
+            put(
+                (values, weights, n_iter, status),
+                gapped,
+                self._impute(*take((problem, weights), gapped), context),
+            )
+
+        matrix = weights.matrix * active
+        path = states(values, matrix)
+        system = estimate_system(values, lengths, path[:, :-1] * panels.in_sample(), method, panels.fused)
+        signs = factor_signs(system.loadings)
+        return SubspaceFit(
+            **context.common(n_iter, status),
+            factors=system.factors * signs,
+            loadings=system.loadings * signs,
+            transition=system.transition * signs * signs.mT,
+            next_state=(path.take_along_dim(lengths[:, None, None], 1) * signs)[:, 0],
+            state_weights=(matrix * signs).mT.unflatten(-1, (self.past, -1)).flip(-2).flatten(-2),
+            singular_values=weights.singular_values * active[:, 0],
+            completed=values,
+            n_factors=count,
+            order_scores=scores,
+            ridge=ridge,
+            canonical=weights.canonical,
+            equals_pca=weights.equals_pca,
+            stable=is_stable(system.transition),
+        )
+
+    def _choose_order(self, panels: Panels, ridge: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
+        """Return each panel's number of factors, and the scores behind it."""
+        values, lengths, most = panels.values, panels.lengths, weights.matrix.shape[-1]
+        if not isinstance(self.n_factors, str):
+            return torch.full_like(lengths, most), values.new_empty(len(values), 0)
+        if self.n_factors == "rank":
+            return by_rank_test(values, lengths, self._method, most, self.significance)
+        return by_criterion(
+            self.n_factors, values, lengths, ridge, states(values, weights.matrix), self._method
+        )
+
+    def _impute(
+        self, problem: missing.Problem, weights: Weights, context: Context
+    ) -> tuple[Tensor, Weights, Tensor, Tensor]:
+        """Run EM; return the completed panels, the exact estimate on them, the iterations and the status."""
+        outcome = iterate(
+            missing.step,
+            problem,
+            missing.start(problem, weights),
+            max_iter=self.max_iter,
+            tol=self.tol,
+            callback=context.callback,
+            distance=missing.movement,
+        )
+        completed, panels, most = outcome.state.completed, problem.panels, weights.matrix.shape[-1]
+        weights = estimate_weights(
+            completed, panels.lengths, problem.ridge, problem.method, most, panels.fused
+        )
+        return completed, weights, outcome.n_iter, outcome.status

@@ -1,0 +1,84 @@
+"""The matrices of x[t] = C f[t] + D u[t] and f[t+1] = A f[t] + B u[t], by least squares given the factors."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfactor.core.linalg import cholesky, ridged, solve_spd
+from torchfactor.models.subspace.regression import Method
+from torchfactor.models.subspace.whitening import whiten
+
+
+class System(NamedTuple):
+    """Complete panels, their factors, and the two matrices that are linear in the number of series."""
+
+    values: Tensor  # (batch, time, series)
+    lengths: Tensor  # (batch,)
+    factors: Tensor  # (batch, time, factors)
+    transition: Tensor  # (batch, factors, factors)
+    loadings: Tensor  # (batch, series, factors)
+
+
+def in_window(paths: Tensor, window: Tensor, method: Method) -> Tensor:
+    """Keep the periods of (batch, time, columns) that the regression used, with zeros for padding."""
+    return paths[:, method.past : method.past + window.shape[1]] * window
+
+
+def least_squares(regressors: Tensor, targets: Tensor, fused: bool) -> Tensor:
+    """Return coefficients (batch, targets, regressors); those of a regressor that is all zeros are zero."""
+    return solve_spd(ridged(regressors.mT @ regressors), regressors.mT @ targets, fused).mT
+
+
+def estimate_system(values: Tensor, lengths: Tensor, factors: Tensor, method: Method, fused: bool) -> System:
+    """Estimate A and C on the regression's own periods: the factors of the others are extrapolated."""
+    window = method.window(values, lengths)
+    used = in_window(factors, window, method)
+    loadings = least_squares(used, values[:, method.past : method.past + window.shape[1]], fused)
+    transition = least_squares(used[:, :-1] * window[:, 1:], used[:, 1:], fused)
+    return System(values, lengths, factors, transition, loadings)
+
+
+def residuals(system: System, method: Method) -> tuple[Tensor, Tensor]:
+    """Return both equations' residuals (batch, rows, series or factors), scaled to multiply to covariances."""
+    window = method.window(system.values, system.lengths)
+    window = window * window.sum(1, keepdim=True).rsqrt()
+    used = in_window(system.factors, window, method)
+    surprises = in_window(system.values, window, method).baddbmm_(used, system.loadings.mT, alpha=-1)
+    moves = (used[:, 1:] - used[:, :-1] @ system.transition.mT) * (window[:, 1:] > 0)
+    return surprises, pad(moves, (0, 0, 0, 1))
+
+
+def impacts(system: System, method: Method) -> tuple[Tensor, Tensor]:
+    """Return B (batch, factors, series) and the lower triangular D (batch, series, series)."""
+    surprises, moves = residuals(system, method)
+    lower = cholesky(ridged(surprises.mT @ surprises))
+    return torch.linalg.solve_triangular(lower.mT, moves.mT @ surprises, upper=True, left=False), lower
+
+
+def compact_impacts(system: System, method: Method) -> tuple[Tensor, Tensor]:
+    """Return B and D for a rotation of the shocks that has no more of them than there are periods."""
+    surprises, moves = residuals(system, method)
+    shocks = whiten(surprises).scores
+    return moves.mT @ shocks, surprises.mT @ shocks
+
+
+def predict(system: System, method: Method, state: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """Return means and variances (batch, steps, series), from the next period's state (batch, factors)."""
+    state_impact, series_impact = compact_impacts(system, method)
+    transition, loadings, noise = system.transition, system.loadings, state_impact @ state_impact.mT
+    mean, covariance = state[..., None], torch.zeros_like(noise)
+    means, variances = [], []
+    for _ in range(steps):
+        means.append((loadings @ mean)[..., 0])
+        variances.append(torch.linalg.vecdot(loadings @ covariance, loadings))
+        mean, covariance = transition @ mean, transition @ covariance @ transition.mT + noise
+    return torch.stack(means, 1), torch.stack(variances, 1) + series_impact.square().sum(-1)[:, None]
+
+
+def is_stable(transition: Tensor) -> Tensor:
+    """Say whether all eigenvalues lie inside the unit circle, by whether a high power vanishes."""
+    for _ in range(24):
+        transition = transition @ transition
+    return transition.abs().amax((-2, -1)) < 1e-3
