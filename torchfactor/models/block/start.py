@@ -1,0 +1,47 @@
+"""The paper's start: principal components of the panel, then of each block's residuals."""
+
+import numpy as np
+import torch
+
+from torchfactor.models.block.erm import State
+from torchfactor.models.block.layout import Layout, Structure
+from torchfactor.models.components import (
+    principal_components,
+    principal_directions,
+    regress_series,
+    series_moments,
+)
+from torchfactor.models.panels import Panels
+
+# EM leaves a variance near zero only very slowly, so none starts below this share of its series' mean square.
+LEAST_NOISE = 0.01
+
+
+def start(layout: Layout, structure: Structure, panels: Panels) -> State:
+    """Take one grouping after another out of the residuals. Missing cells count as zero."""
+    factors, _ = principal_components(panels, structure.n_factors)
+    common, _ = regress_series(panels, *series_moments(panels, factors))
+    loadings = common.new_zeros(len(common), *structure.free.shape)
+    loadings[..., : structure.n_factors] = common
+    # Scaled so that a row's sum of squares is its mean square over the observed cells.
+    residuals = (
+        (panels.values.mT - common @ factors.mT) * panels.observed.mT * panels.counts.rsqrt()[..., None]
+    )
+    for (blocks, owner), slots in zip(layout.active(), structure.groupings, strict=True):
+        order = np.argsort(owner, kind="stable")
+        edges = np.searchsorted(owner[order], np.arange(len(blocks) + 1))
+        shapes = np.column_stack([np.diff(edges), layout.ranks.to_numpy()[blocks]])
+        for size, rank in np.unique(shapes, axis=0).tolist():  # Blocks of one shape form one batch.
+            firsts = edges[:-1][(shapes == (size, rank)).all(1)]
+            members = torch.tensor(order[firsts[:, None] + np.arange(size)].ravel(), device=common.device)
+            part = residuals[:, members].reshape(-1, size, residuals.shape[-1])
+            squares, directions = principal_directions(part.mT, rank, panels.fused)
+            found = directions * squares.clamp_min(0).sqrt()[:, None]
+            loadings[:, members, slots.span.start : slots.span.start + rank] = found.view(
+                len(common), -1, rank
+            )
+            residuals[:, members] = (part - directions @ (directions.mT @ part)).view(
+                len(common), len(members), -1
+            )
+    least = LEAST_NOISE * panels.squares / panels.counts
+    return State(loadings, torch.maximum(residuals.square().sum(-1), least), factors)
