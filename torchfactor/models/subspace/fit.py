@@ -1,4 +1,4 @@
-"""The result of `Subspace`. Whatever is square in the series, or costs a second regression, waits until asked."""
+"""The result of `Subspace`. What is large, or costs a second regression, waits until it is asked for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -42,7 +42,6 @@ class SubspaceFit(FactorFit):
         next_state: (factors,) the factors of the period after the last.
         state_weights: (factors, past * series) the factors' weights on the past, latest period first.
         singular_values: (factors,); with canonical weights, the canonical correlations.
-        completed: (time, series) the data on the model's scale, with their gaps filled.
         n_factors: the number in use. Where a rule chose it, a batch keeps the most that it could choose,
             with zeros beyond each panel's own number.
         order_scores: (most,) the criterion, or the rank test's p-value, for 1, 2, ... factors. It is empty
@@ -58,23 +57,26 @@ class SubspaceFit(FactorFit):
     next_state: Tensor
     state_weights: Tensor
     singular_values: Tensor
-    completed: Tensor = over_time()
     n_factors: Tensor
     order_scores: Tensor
     ridge: Tensor
     canonical: Tensor
     equals_pca: Tensor
     stable: Tensor
+    # (time, series): the estimates of missing cells on the model's scale, and zero elsewhere.
+    _fills: Tensor = over_time()  # noqa: RUF009
+    # B above D, unless the series are many.
+    _kept_impacts: Tensor
 
     @property
     def state_impact(self) -> Tensor:
         """(factors, series): B."""
-        return self._impacts[0]
+        return self._impacts[..., : self.factors.shape[-1], :]
 
     @property
     def series_impact(self) -> Tensor:
         """(series, series): D, the lower triangular root of the innovations' covariance."""
-        return self._impacts[1]
+        return self._impacts[..., self.factors.shape[-1] :, :]
 
     @cached_property
     def eigenvalues(self) -> Tensor:
@@ -104,7 +106,9 @@ class SubspaceFit(FactorFit):
         return self.model._method
 
     @cached_property
-    def _impacts(self) -> tuple[Tensor, Tensor]:
+    def _impacts(self) -> Tensor:
+        if self._kept_impacts.shape[-1]:
+            return self._kept_impacts
         series = self.loadings.shape[-2]
         check_cells(self.status.numel(), series, series)
         return self._in_parts(lambda system, _: impacts(system, self._method))
@@ -113,16 +117,17 @@ class SubspaceFit(FactorFit):
         """Apply a function that needs so many copies of the data, to as many panels at a time as suit."""
         fits, parts = self.as_batch(), []
         cells = _CELLS_PER_PASS.get(self.status.device.type, _CELLS_PER_PASS["cpu"])
-        size = max(1, cells // (copies * fits.completed[0].numel()))
+        size = max(1, cells // (copies * fits._fills[0].numel()))
         for first in range(0, len(fits), size):
             fit = take(fits, slice(first, first + size))
-            system = System(fit.completed, fit.sample.lengths, fit.factors, fit.transition, fit.loadings)
+            values = fit.sample.standardized().nan_to_num_(0).add_(fit._fills)
+            system = System(values, fit.sample.lengths, fit.factors, fit.transition, fit.loadings)
             parts.append(function(system, fit))
         whole = concatenate(parts)
         return whole if self.batched else tree_map(lambda tensor: tensor[0], whole)
 
     def _expected(self) -> Tensor:
-        return self._within_sample(self.sample.restore(self.completed))
+        return self._within_sample(self.sample.restore(self._fills))
 
     def _finite(self) -> Tensor:
         return super()._finite() & (self.transition.sum((-2, -1)) + self.next_state.sum(-1)).isfinite()
@@ -137,6 +142,9 @@ class SubspaceFit(FactorFit):
             next_state=self.next_state[:count],
             state_weights=self.state_weights[:count],
             singular_values=self.singular_values[:count],
+            _kept_impacts=torch.cat(
+                [self._kept_impacts[:count], self._kept_impacts[self.factors.shape[-1] :]]
+            ),
         )
 
     def _frames(self) -> dict[str, pd.DataFrame]:
@@ -158,7 +166,7 @@ class SubspaceFit(FactorFit):
             "past, future": f"{self.model.past}, {self.model.future}",
             "weighting": weighting,
             "ridge": float(self.ridge),
-            "largest root of A": f"{self.eigenvalues[0].abs():.4f} ({'stable' if self.stable else 'unstable'})",
+            "largest root of A": f"{self.eigenvalues[0].abs():.4f}" + ("" if self.stable else ", unstable"),
         }
         if self.equals_pca:
             facts["note"] = "the past fits the future perfectly, so this is plain PCA; try ridge='auto'"

@@ -50,18 +50,19 @@ def start(problem: Problem, weights: Weights) -> State:
 
 
 def step(problem: Problem, state: State) -> tuple[State, Tensor]:
-    """Improve the factors, then the gaps; return the new state and the observed cells' mean squared residual."""
+    """Improve the factors, then the gaps; return the new state and the mean squared residual."""
     panels = problem.panels
     regression = regress(state.completed, panels.lengths, problem.ridge, problem.method, problem.canonical)
+    coefficients = regression.coefficients()
     directions = orthonormalise(regression.past.scores.mT @ state.variates)
     for _ in range(_REFINEMENTS):
-        directions = refine_basis(regression.coefficients.mT, directions)
+        directions = refine_basis(coefficients.mT, directions)
     factors = states(state.completed, regression.past.expand(directions))[:, :-1]
     common, surprises = _explain(problem, state.completed, factors)
     innovations, _ = static.step(surprises, state.innovations)
     expected = common.baddbmm(static.infer(surprises, innovations).means, innovations.loadings.mT)
     completed = panels.values.addcmul(expected, panels.in_sample() - panels.observed)
-    variates = regression.targets @ (regression.coefficients.mT @ directions)
+    variates = regression.targets @ (coefficients.mT @ directions)
     return State(completed, variates, innovations), surprises.squares.sum(-1) / panels.counts.sum(-1)
 
 

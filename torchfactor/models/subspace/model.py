@@ -1,8 +1,8 @@
 """The estimator's options, and the order of its steps."""
 
 import warnings
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,17 +11,30 @@ from torchfactor.core.errors import OptionError, TorchfactorWarning
 from torchfactor.core.limits import check_cells
 from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
-from torchfactor.core.trees import put, take
+from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.base import Context, Model
 from torchfactor.models.fit import factor_signs
 from torchfactor.models.inputs import Input, Labels
-from torchfactor.models.panels import Panels
-from torchfactor.models.subspace import missing
+from torchfactor.models.panels import Panels, Sample
+from torchfactor.models.subspace import direct, missing
 from torchfactor.models.subspace.fit import SubspaceFit
 from torchfactor.models.subspace.order import RULES, by_criterion, by_rank_test
 from torchfactor.models.subspace.regression import Method, choose_ridge, states
-from torchfactor.models.subspace.system import estimate_system, is_stable
+from torchfactor.models.subspace.system import Estimates, complete_estimates, is_stable
 from torchfactor.models.subspace.weights import Weights, estimate_weights
+
+# On a CPU, tensors take about this many stacked cells at a time, so that they stay in cache.
+_STACKED_CELLS_PER_PASS = 2**21
+
+_PLAIN_PCA = (
+    "the stacked past has as many columns as there are periods, so the factors are plain principal "
+    "components (PCA) of the stacked future; ridge='auto' keeps the dynamics"
+)
+_NO_CVA = (
+    "past and future together have more columns than there are periods, so identity weights replace the "
+    "canonical ones; ridge='auto' keeps them"
+)
+_UNSTABLE = "the transition matrix is unstable, so forecasts diverge; are the series stationary?"
 
 
 @dataclass(frozen=True)
@@ -51,8 +64,6 @@ class Subspace(Model[SubspaceFit]):
     gls: bool = False
     max_factors: int = 8
     significance: float = 0.05
-
-    _cells_per_pass: ClassVar[int | None] = 2**19
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -98,17 +109,54 @@ class Subspace(Model[SubspaceFit]):
         check_cells(1, max(0, periods - blocks + 1), series * blocks)
         fit = super()._fit(given, backend, callback)
         notices = {
-            "the past has as many columns as there are periods, so the factors are plain principal components "
-            "(PCA) of the stacked future; ridge='auto' keeps the dynamics": fit.equals_pca,
-            "past and future together have more columns than there are periods, so identity weights replace "
-            "the canonical ones; ridge='auto' keeps them": ~fit.canonical & self._method.cva,
-            "the transition matrix is unstable, so forecasts diverge; are the series stationary?": ~fit.stable,
+            _PLAIN_PCA: fit.equals_pca,
+            _NO_CVA: ~fit.canonical & self._method.cva,
+            _UNSTABLE: ~fit.stable,
         }
         for text, flags in notices.items():
             if count := int((flags & ~fit.failed).sum()):
                 place = f" in {count} of {len(fit)} panels" if fit.batched else ""
                 warnings.warn(f"Subspace{place}: {text}", TorchfactorWarning, stacklevel=3)
         return fit
+
+    def _fit_part(self, given: Input, needed: int, fused: bool, callback: Callback | None) -> SubspaceFit:
+        """Let the kernel settle the panels that it can, and send the others the general way."""
+        data, parts = given.data, []
+        settled = torch.zeros_like(given.lengths, dtype=torch.bool)
+        chooses = isinstance(self.n_factors, str) or isinstance(self.ridge, str)
+        if fused and not chooses and direct.suits(data, self._method):
+            fit, settled = self._fit_directly(given)
+            if settled.all():
+                return fit
+            parts.append(take(fit, settled.nonzero()[:, 0]))
+        size = len(data)
+        if data.device.type == "cpu" and callback is None:
+            size = max(8, _STACKED_CELLS_PER_PASS // (data[0].numel() * (self.past + self.future)) // 8 * 8)
+        for members in (~settled).nonzero()[:, 0].split(size):
+            part = Input(data[members], given.lengths[members], given.labels.of(members.tolist()), True)
+            parts.append(super()._fit_part(part, needed, fused, callback))
+        fit = concatenate([replace(part, sample=replace(part.sample, data=None)) for part in parts])  # type: ignore[arg-type]
+        if settled.any():
+            fit = take(fit, (~settled).argsort(stable=True).argsort())
+        return replace(fit, sample=replace(fit.sample, data=data, labels=given.labels))
+
+    def _fit_directly(self, given: Input) -> tuple[SubspaceFit, Tensor]:
+        """Return the kernel's fit, and which of its panels (batch,) are valid."""
+        data, zero, count = given.data, torch.zeros_like(given.lengths), int(self.n_factors)
+        ridge = data.new_full((len(data),), float(self.ridge))
+        estimates, mean, scale, sound = direct.estimate_directly(
+            data, ridge, self._method, count, self.standardize
+        )
+        context = Context(self, Sample(data, mean, scale, given.lengths, zero - 1, given.labels), True, None)
+        fit = self._signed(
+            estimates,
+            **context.common(zero, zero.clone()),
+            n_factors=zero + count,
+            order_scores=data.new_empty(len(data), 0),
+            ridge=ridge,
+            _fills=data.new_zeros(()).expand_as(data),
+        )
+        return fit, sound
 
     def _estimate(self, panels: Panels, context: Context) -> SubspaceFit:
         values, lengths, method = panels.values, panels.lengths, self._method
@@ -123,35 +171,45 @@ class Subspace(Model[SubspaceFit]):
         active = (torch.arange(most, device=values.device) < count[:, None, None]).to(values.dtype)
 
         n_iter, status = torch.zeros_like(lengths), torch.zeros_like(lengths)
+        fills = values.new_zeros(()).expand_as(values)
         gapped = (panels.counts < lengths[:, None]).any(-1).nonzero()[:, 0]
         if len(gapped):
-            problem = missing.Problem(panels, method, ridge, weights.canonical, active)
-            values = values.clone()
-            put(
-                (values, weights, n_iter, status),
-                gapped,
-                self._impute(*take((problem, weights), gapped), context),
+            problem, completed = (
+                missing.Problem(panels, method, ridge, weights.canonical, active),
+                values.clone(),
             )
+            found = self._impute(*take((problem, weights), gapped), context)
+            put((completed, weights, n_iter, status), gapped, found)
+            panels, fills = replace(panels, values=completed), completed - values
 
-        matrix = weights.matrix * active
-        path = states(values, matrix)
-        system = estimate_system(values, lengths, path[:, :-1] * panels.in_sample(), method, panels.fused)
-        signs = factor_signs(system.loadings)
-        return SubspaceFit(
+        weights = weights._replace(
+            matrix=weights.matrix * active, singular_values=weights.singular_values * active[:, 0]
+        )
+        return self._signed(
+            complete_estimates(panels, weights, method),
             **context.common(n_iter, status),
-            factors=system.factors * signs,
-            loadings=system.loadings * signs,
-            transition=system.transition * signs * signs.mT,
-            next_state=(path.take_along_dim(lengths[:, None, None], 1) * signs)[:, 0],
-            state_weights=(matrix * signs).mT.unflatten(-1, (self.past, -1)).flip(-2).flatten(-2),
-            singular_values=weights.singular_values * active[:, 0],
-            completed=values,
             n_factors=count,
             order_scores=scores,
             ridge=ridge,
+            _fills=fills,
+        )
+
+    def _signed(self, estimates: Estimates, **others: Any) -> SubspaceFit:
+        """Give the factors their signs, and build the fit."""
+        weights, signs = estimates.weights, factor_signs(estimates.loadings)
+        estimates.impacts[:, : signs.shape[-1]] *= signs.mT
+        return SubspaceFit(
+            factors=estimates.factors.mul_(signs),
+            loadings=estimates.loadings * signs,
+            transition=estimates.transition * signs * signs.mT,
+            next_state=estimates.next_state * signs[:, 0],
+            state_weights=(weights.matrix * signs).mT.unflatten(-1, (self.past, -1)).flip(-2).flatten(-2),
+            singular_values=weights.singular_values,
             canonical=weights.canonical,
             equals_pca=weights.equals_pca,
-            stable=is_stable(system.transition),
+            stable=is_stable(estimates.transition),
+            _kept_impacts=estimates.impacts,
+            **others,
         )
 
     def _choose_order(self, panels: Panels, ridge: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:

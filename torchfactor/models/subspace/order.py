@@ -25,7 +25,7 @@ def by_criterion(
     counts = torch.arange(1, factors.shape[-1] + 1, device=values.device)
     least = torch.finfo(values.dtype).eps ** 0.5
 
-    # The determinant falls by the same ratio whether the series are regressed on the factors or these on them.
+    # Regressing the factors on the series lowers the determinant by the same ratio as the reverse.
     series = whiten(current)
     shared = series.scores.mT @ basis
     full = 2 * diagonal(cholesky((1 + least) * eye_like(shared) - shared.mT @ shared)).log().cumsum(-1)

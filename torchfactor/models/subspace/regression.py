@@ -44,7 +44,10 @@ class Regression(NamedTuple):
     future: Whitening | None  # With canonical weights
     canonical: Tensor  # (batch,) whether the panel uses them
     targets: Tensor  # (batch, rows, columns): the weighted future
-    coefficients: Tensor  # (batch, whitened past, columns)
+
+    def coefficients(self) -> Tensor:
+        """Return (batch, whitened past, columns)."""
+        return self.past.scores.mT @ self.targets
 
 
 def regress(
@@ -60,7 +63,8 @@ def regress(
     past, future = whiten(before, ridge, exact=exact), None
     predicted = iterate_var(values, lengths, method, exact).future() if method.gls else after
     n_rows = method.n_rows(lengths)
-    targets = predicted / n_rows.to(values.dtype).sqrt()[:, None, None]
+    size = n_rows.to(values.dtype).sqrt()[:, None, None]
+    targets = predicted / size if method.cva else predicted.div_(size)
     if method.cva:
         future = whiten(after, ridge, exact=exact)
         if canonical is None:
@@ -72,7 +76,7 @@ def regress(
         targets = weighted.where(canonical[:, None, None], targets)
     elif canonical is None:
         canonical = torch.zeros_like(lengths, dtype=torch.bool)
-    return Regression(past, future, canonical, targets, past.scores.mT @ targets)
+    return Regression(past, future, canonical, targets)
 
 
 class IteratedVar(NamedTuple):

@@ -7,8 +7,24 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.linalg import cholesky, ridged, solve_spd
-from torchfactor.models.subspace.regression import Method
+from torchfactor.models.panels import Panels
+from torchfactor.models.subspace.regression import Method, states
+from torchfactor.models.subspace.weights import Weights
 from torchfactor.models.subspace.whitening import whiten
+
+# B and D are estimated with the rest up to this many series, and beyond it only on request.
+_MOST_KEPT = 64
+
+
+class Estimates(NamedTuple):
+    """What a fit keeps, before the factors get their signs."""
+
+    weights: Weights
+    factors: Tensor  # (batch, time, factors), zero past a panel's length
+    next_state: Tensor  # (batch, factors)
+    transition: Tensor  # (batch, factors, factors)
+    loadings: Tensor  # (batch, series, factors)
+    impacts: Tensor  # (batch, *kept_impacts_shape)
 
 
 class System(NamedTuple):
@@ -41,7 +57,7 @@ def estimate_system(values: Tensor, lengths: Tensor, factors: Tensor, method: Me
 
 
 def residuals(system: System, method: Method) -> tuple[Tensor, Tensor]:
-    """Return both equations' residuals (batch, rows, series or factors), scaled to multiply to covariances."""
+    """Return both equations' residuals (batch, rows, series or factors), over the root of their number."""
     window = method.window(system.values, system.lengths)
     window = window * window.sum(1, keepdim=True).rsqrt()
     used = in_window(system.factors, window, method)
@@ -50,11 +66,28 @@ def residuals(system: System, method: Method) -> tuple[Tensor, Tensor]:
     return surprises, pad(moves, (0, 0, 0, 1))
 
 
-def impacts(system: System, method: Method) -> tuple[Tensor, Tensor]:
-    """Return B (batch, factors, series) and the lower triangular D (batch, series, series)."""
+def impacts(system: System, method: Method) -> Tensor:
+    """Return (batch, factors + series, series): B above the lower triangular D."""
     surprises, moves = residuals(system, method)
     lower = cholesky(ridged(surprises.mT @ surprises))
-    return torch.linalg.solve_triangular(lower.mT, moves.mT @ surprises, upper=True, left=False), lower
+    upper = torch.linalg.solve_triangular(lower.mT, moves.mT @ surprises, upper=True, left=False)
+    return torch.cat([upper, lower], 1)
+
+
+def kept_impacts_shape(series: int, count: int) -> tuple[int, int]:
+    """Return the shape in which a fit keeps `impacts`; it has no columns where they wait for a request."""
+    return count + series, series if series <= _MOST_KEPT else 0
+
+
+def complete_estimates(panels: Panels, weights: Weights, method: Method) -> Estimates:
+    """Go from the weights to the factors and the system, for panels whose gaps are filled."""
+    values, lengths = panels.values, panels.lengths
+    path = states(values, weights.matrix)
+    system = estimate_system(values, lengths, path[:, :-1] * panels.in_sample(), method, panels.fused)
+    shape = kept_impacts_shape(*system.loadings.shape[1:])
+    kept = impacts(system, method) if shape[1] else values.new_empty(len(values), *shape)
+    next_state = path.take_along_dim(lengths[:, None, None], 1)[:, 0]
+    return Estimates(weights, system.factors, next_state, system.transition, system.loadings, kept)
 
 
 def compact_impacts(system: System, method: Method) -> tuple[Tensor, Tensor]:

@@ -23,11 +23,12 @@ def factor_errors(system: System, ridge: Tensor, method: Method) -> Tensor:
     """Return the standard errors (batch, time, factors)."""
     values, n_rows = system.values, method.n_rows(system.lengths).to(system.values.dtype)
     regression = regress(values, system.lengths, ridge, method)
-    square = regression.coefficients @ regression.coefficients.mT
+    coefficients = regression.coefficients()
+    square = coefficients @ coefficients.mT
     squares, directions = leading_eigen(square, square.shape[-1])
     squares = squares * above_rounding(squares)
     scores = regression.past.scores @ directions
-    responses = _on_future(regression, regression.coefficients.mT @ directions, n_rows)
+    responses = _on_future(regression, coefficients.mT @ directions, n_rows)
     find_terms = _gls_terms if method.gls else _ols_terms
     left, right = _products(*find_terms(system, method, scores, responses.chunk(method.future, 1)))
 
@@ -45,7 +46,7 @@ def factor_errors(system: System, ridge: Tensor, method: Method) -> Tensor:
 
 
 def _on_future(regression: Regression, vectors: Tensor, n_rows: Tensor) -> Tensor:
-    """Turn combinations of the weighted future into combinations (batch, future * series, k) of the future."""
+    """Turn combinations of the weighted future into those (batch, future * series, k) of the future."""
     plain = vectors / n_rows.sqrt()[:, None, None]
     if regression.future is None:
         return plain

@@ -53,6 +53,8 @@ def whiten(rows: Tensor, ridge: Tensor | None = None, *, exact: bool = True) -> 
     # The rows' coordinates in an orthonormal basis of their own span are narrow regressors with the same fit.
     basis = _inverse_root(gram, least, exact)
     narrow = gram @ basis
+    if exact and not penalty.any():
+        return Whitening(basis @ basis.mT, rows, narrow @ basis.mT)
     root = _inverse_root(narrow.mT @ narrow, penalty, exact)
     return Whitening(basis @ root, rows, narrow @ root)
 
