@@ -5,6 +5,7 @@ defaults:
 
 task:
   _target_: torchfactor.runs.fit.fit
+  adjustable: [horizon]
 
 target: null # the series to explain, for a model that takes a target and indicators
 horizon: 0 # periods to forecast, for a model with dynamics

@@ -6,6 +6,9 @@ defaults:
 task:
   _target_: torchfactor.runs.sweep.task.simulate
   scope: command
+  # These may change between commands on one folder.
+  adjustable:
+    [replications, chunk_size, shards, shard, target_se, target_metric, dry_run, comparisons, published, show, statistic]
 
 replications: 1000 # per cell
 chunk_size: null # replications fitted at once; by default sized to memory

@@ -1,0 +1,37 @@
+"""The `torchfactor` command. Nothing here imports torch, so help and errors in the config come at once."""
+
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torchfactor.runs.compose import Composer, parse_arguments
+from torchfactor.runs.launch import execute
+from torchfactor.runs.plan import make_plan
+from torchfactor.runs.trouble import one_line, show_warning, wants_traceback
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
+            with Composer(options) as composer:
+                if not composer.explain():
+                    execute(make_plan(composer))
+    except KeyboardInterrupt:
+        print("interrupted; the same command goes on from what is stored", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if wants_traceback():
+            raise
+        print(f"error: {one_line(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

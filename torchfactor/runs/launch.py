@@ -1,0 +1,161 @@
+"""Run a plan's jobs, here or through a Hydra launcher, and give each its own device and threads."""
+
+import os
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from torchfactor.core.errors import OptionError
+from torchfactor.runs.build import locate
+from torchfactor.runs.folder import claimed, locked
+from torchfactor.runs.plan import Cell, Plan
+from torchfactor.runs.trouble import JobsFailed, one_line, show_warning, wants_traceback
+
+
+@dataclass(frozen=True)
+class Job:
+    """Work that can be pickled. It is called with the device to use."""
+
+    label: str
+    device: str
+    work: Callable[[str], None]
+
+
+def execute(plan: Plan) -> None:
+    """Hand the plan to a task that takes it whole, or run the task once for each cell."""
+    task = plan.config["task"]
+    if task.get("scope") == "command":
+        locate(task["_target_"])(plan)
+        return
+    with claimed(plan):
+        jobs = [
+            Job(cell.label, cell.config["device"], partial(_run_task, cell, plan.out, plan.command, several))
+            for cell in plan.cells
+            for several in [len(plan.cells) > 1]
+        ]
+        raise_failures(run_jobs(plan, jobs), len(jobs))
+
+
+def _run_task(cell: Cell, root: Path, command: str, several: bool, device: str) -> None:
+    from torchfactor.runs.run import Run
+
+    if several:
+        print(f"\n{cell.label}")
+    with locked(root, cell.name, announce=True):
+        run = Run(cell.config | {"device": device}, root / cell.name if several else root, root, command)
+        locate(cell.config["task"]["_target_"])(run)
+
+
+def is_local(plan: Plan) -> bool:
+    """Say whether jobs run one after another in this process."""
+    return str(plan.composer.base().hydra.launcher._target_).endswith(".BasicLauncher")
+
+
+def run_jobs(plan: Plan, jobs: Sequence[Job]) -> dict[str, str]:
+    """Run every job, whatever happens to the others; return the errors by the jobs' labels."""
+    errors = [_attempt(job, job.device) for job in jobs] if is_local(plan) else _launch(plan, jobs)
+    return {job.label: error for job, error in zip(jobs, errors, strict=True) if error}
+
+
+def raise_failures(failures: dict[str, str], jobs: int) -> None:
+    """List the failed jobs and raise; one cause that stopped them all is raised as it is."""
+    causes = set(failures.values())
+    if len(failures) == jobs and len(causes) == 1:
+        raise JobsFailed(causes.pop())
+    for label, error in failures.items():
+        print(f"failed: {label}: {error}", file=sys.stderr)
+    if failures:
+        raise JobsFailed(f"{len(failures)} of {jobs} jobs failed; the same command tries them again")
+
+
+def _attempt(job: Job, device: str) -> str | None:
+    try:
+        job.work(device)
+    except Exception as error:
+        if wants_traceback():
+            raise
+        return one_line(error)
+    return None
+
+
+def _launch(plan: Plan, jobs: Sequence[Job]) -> list[str | None]:
+    launcher, folder = plan.composer.base().hydra.launcher, plan.out.resolve() / ".launcher"
+    with ExitStack() as stack:
+        seats = None
+        # A scheduler hands out devices and cores itself. These two launchers share this host's.
+        if str(launcher._target_).endswith((".JoblibLauncher", ".LocalLauncher")):
+            scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            seats = Seats.share(Path(scratch), jobs, launcher.get("n_jobs", -1))
+        work = partial(_remote, list(jobs), seats, os.getcwd())
+        try:
+            return plan.composer.launch(work, len(jobs), folder, seats and seats.count)
+        except Exception as error:
+            if wants_traceback():
+                raise
+            # A worker that the system kills takes the launcher's results with it, but not the stored ones.
+            cause = str(error).strip().partition("\n")[0]
+            return [f"the launcher stopped ({type(error).__name__}: {cause}); the same command resumes"] * len(jobs)
+
+
+def _remote(jobs: Sequence[Job], seats: "Seats | None", folder: str, number: int) -> str | None:
+    import torch
+
+    os.chdir(folder)
+    warnings.showwarning = show_warning
+    if seats is None:
+        torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK") or torch.get_num_threads()))
+        return _attempt(jobs[number], jobs[number].device)
+    with seats.taken() as seat:
+        torch.set_num_threads(seats.threads)
+        return _attempt(jobs[number], seats.device(seat, jobs[number].device))
+
+
+@dataclass(frozen=True)
+class Seats:
+    """One host's GPUs and cores, divided among the jobs that run at once. A seat is a lock file."""
+
+    folder: Path
+    count: int
+    gpus: int
+    threads: int
+
+    @classmethod
+    def share(cls, folder: Path, jobs: Sequence[Job], asked: int) -> "Seats":
+        """Make `asked` seats; if that is negative, one per GPU, or without GPUs one per core."""
+        import torch
+
+        if not isinstance(asked, int) or asked == 0:
+            raise OptionError(f"hydra.launcher.n_jobs must be a number of jobs, or -1, not {asked!r}")
+        devices = {job.device for job in jobs}
+        gpus = torch.cuda.device_count() if devices & {"auto", "cuda"} else 0
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        natural = gpus or (cores if devices <= {"auto", "cpu"} else 1)
+        count = min(len(jobs), asked if asked > 0 else natural)
+        return cls(folder, count, gpus, max(1, cores // count))
+
+    def device(self, seat: int, asked: str) -> str:
+        return f"cuda:{seat % self.gpus}" if self.gpus and asked in ("auto", "cuda") else asked
+
+    @contextmanager
+    def taken(self) -> Iterator[int]:
+        """Wait for a free seat, and hold it."""
+        while True:
+            for seat in range(self.count):
+                lock = FileLock(self.folder / str(seat))
+                with suppress(Timeout):
+                    lock.acquire(timeout=0)
+                if lock.is_locked:
+                    try:
+                        yield seat
+                    finally:
+                        lock.release()
+                    return
+            time.sleep(0.2)

@@ -1,0 +1,1 @@
+"""Studies on real data, which presets run through `task=study`."""

@@ -1,0 +1,1 @@
+"""Monte Carlo sweeps: running cells in chunks, storing them, and summarising what is stored."""

@@ -1,0 +1,76 @@
+"""`dry_run=true`: estimate a sweep's time and memory from a few replications of each cell."""
+
+import weakref
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchfactor.runs.launch import raise_failures
+from torchfactor.runs.plan import Cell, Plan
+from torchfactor.runs.report import aligned
+from torchfactor.runs.sweep.experiment import Experiment
+from torchfactor.runs.sweep.store import Store
+from torchfactor.runs.terminal import duration, say
+from torchfactor.runs.trouble import one_line, wants_traceback
+
+_SMALL = 16
+_SECONDS_PER_CELL = 1.0
+
+
+def estimate(plan: Plan) -> None:
+    """Print the estimates. Nothing is written, and stored replications are not counted as work."""
+    rows, errors = {}, {}
+    for cell in plan.cells:
+        try:
+            rows[cell.label or "the sweep"] = _pilot(plan, cell)
+        except Exception as error:
+            if wants_traceback():
+                raise
+            errors[cell.label] = one_line(error)
+    if rows:
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("cell")
+        seconds, memory = table["time"].sum(), table["tensors, MB"].max()
+        say(aligned(table.assign(time=table["time"].map(duration))))
+        say(f"\nEstimated time: {duration(seconds)} in one job, besides start-up and compilation")
+        say(f"Estimated memory: {memory:,} MB of tensors per job, besides Python and torch themselves")
+        say(f"Dry run: nothing was written to {plan.out}")
+    raise_failures(errors, len(plan.cells))
+
+
+def _pilot(plan: Plan, cell: Cell) -> dict[str, Any]:
+    experiment, wanted = Experiment(cell.config), cell.config["replications"]
+    chunk = min(experiment.chunk_size, wanted)
+    size = min(_SMALL, chunk)
+    with TensorMemory() as memory:  # This pass also compiles the kernels.
+        experiment.run(range(size))
+    megabytes = round(memory.peak * chunk / size / 1e6)
+    # Small batches are slower per replication, so the pilot grows while it is cheap.
+    while (seconds := experiment.run(range(size)).facts["seconds"]) < _SECONDS_PER_CELL / 4 and size < chunk:
+        size = min(4 * size, chunk)
+    left = wanted - Store(plan.out, cell).count(range(wanted))
+    return {"to run": left, "pilot": size, "chunk": chunk, "time": seconds / size * left, "tensors, MB": megabytes}
+
+
+class TensorMemory(TorchDispatchMode):
+    """Follows the bytes held by the tensors that are made under it, on any device."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak, self._held = 0, 0
+        self._seen: set[int] = set()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for tensor in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(tensor, Tensor) and id(storage := tensor.untyped_storage()) not in self._seen:
+                self._seen.add(id(storage))
+                self._held += storage.nbytes()
+                weakref.finalize(storage, self._free, id(storage), storage.nbytes())
+        self.peak = max(self.peak, self._held)
+        return result
+
+    def _free(self, identity: int, size: int) -> None:
+        self._seen.discard(identity)
+        self._held -= size

@@ -1,0 +1,43 @@
+"""Errors and warnings as single lines."""
+
+import os
+import sys
+import traceback
+from pathlib import Path
+
+from torchfactor.core.errors import TorchfactorError
+
+
+class JobsFailed(TorchfactorError):
+    """Some jobs of a command failed. The others' results are stored."""
+
+
+def wants_traceback() -> bool:
+    """Follow Hydra's switch for debugging."""
+    return os.environ.get("HYDRA_FULL_ERROR") == "1"
+
+
+def one_line(error: BaseException) -> str:
+    """Describe an error. One that bad input does not explain also says where it arose."""
+    text = " ".join(str(error).split())
+    if isinstance(error, TorchfactorError):
+        return text
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
+    place = f"at {Path(own[-1].filename).name}:{own[-1].lineno}; " if own else ""
+    return f"{type(error).__name__}: {text} ({place}HYDRA_FULL_ERROR=1 shows the traceback)"
+
+
+def show_warning(message: Warning | str, *details: object, **more: object) -> None:
+    """Stand in for `warnings.showwarning`, without the source line."""
+    print("warning:", *str(message).split(), file=sys.stderr)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Recognise a failed allocation. On a CPU, and in CUDA's libraries, torch raises a plain RuntimeError."""
+    signs = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed", "bad_alloc")
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
+    )
