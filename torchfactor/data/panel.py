@@ -4,7 +4,6 @@ import difflib
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.options import require_flag, require_int
 from torchfactor.data.frequency import WORDS, at_own_frequency, frequency_of, span
-from torchfactor.data.source import Source, counted, listed
+from torchfactor.data.source import Source, counted, listed, matches
 from torchfactor.data.transform import Code, apply_codes, remove_outliers
 
 Codes = Code | Mapping[Any, Code] | Sequence[Code] | pd.Series
@@ -154,11 +153,10 @@ class Panel:
     def _matching(self, wanted: Names, option: str) -> list[Hashable]:
         columns, found = self.frame.columns, []
         for key in [wanted] if isinstance(wanted, str | int) else wanted:
-            pattern = str(key).replace("[", "[[]")  # Brackets are common in names, so only * and ? are wild.
-            matches = [key] if key in columns else [c for c in columns if fnmatchcase(str(c), pattern)]
-            if not matches:
+            matched = [key] if key in columns else [name for name in columns if matches(name, key)]
+            if not matched:
                 raise self._unknown(key, option)
-            found += matches
+            found += matched
         return list(dict.fromkeys(found))
 
     def _unknown(self, name: Hashable, option: str) -> OptionError:

@@ -1,20 +1,24 @@
 """Where a panel came from and what happened to it, and the wording of messages about it."""
 
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 
 class Cells(NamedTuple):
     """Where one series stood in its file. Rows and columns count from 1, one of each per period."""
 
     file: str
-    periods: pd.Index
+    ordinals: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
+
+    def place(self, position: int) -> str:
+        return f"{self.file}, row {self.rows[position]}, column {self.columns[position]}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +33,15 @@ class Source:
     def locate(self, period: Hashable, series: Hashable) -> str:
         """Name a cell's file, row and column, or return "" if they are not known."""
         cells = self.cells.get(series)
-        if cells is None or period not in cells.periods:
+        if cells is None:
             return ""
-        position = cells.periods.get_loc(period)
-        return f"{cells.file}, row {cells.rows[position]}, column {cells.columns[position]}"
+        found = np.flatnonzero(cells.ordinals == getattr(period, "ordinal", period))
+        return cells.place(found[0]) if len(found) else ""
+
+
+def matches(name: object, pattern: object) -> bool:
+    """Compare a name with another or with a pattern. Brackets are common in names, so only * and ? are wild."""
+    return fnmatchcase(str(name), unicodedata.normalize("NFC", str(pattern)).replace("[", "[[]"))
 
 
 def counted(number: int, noun: str) -> str:
