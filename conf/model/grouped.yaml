@@ -1,0 +1,14 @@
+_target_: torchfactor.GroupedFactor
+n_groups: null # null lets the PIC choose, here and in the next two
+n_factors: null
+n_group_factors: null # a number, or a list with one for each group
+max_groups: 4
+max_factors: 8
+max_group_factors: 8
+penalty_scale: null
+start: spectral # or kmeans
+n_starts: 64
+seed: 0
+standardize: true
+max_iter: 500
+tol: 1.0e-6

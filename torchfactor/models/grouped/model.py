@@ -1,0 +1,195 @@
+"""Grouped factors with unknown membership and missing data (Camacho and Lopez-Buenache 2021)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.eigen import leading_eigen
+from torchfactor.core.errors import LimitError, OptionError
+from torchfactor.core.loop import iterate
+from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.models.base import Context, Model
+from torchfactor.models.fit import factor_signs
+from torchfactor.models.grouped.result import GroupedFit
+from torchfactor.models.grouped.search import Search, Space
+from torchfactor.models.grouped.state import Assessment, Pool, State, criterion, firmness, membership
+from torchfactor.models.grouped.step import assess, step
+from torchfactor.models.inputs import Labels
+from torchfactor.models.panels import Panels
+
+_MOST_GROUPS, _MOST_FACTORS, _MOST_STARTS = 100, 100, 10_000
+_MOST_COLUMNS = 2_000
+
+
+@dataclass(frozen=True)
+class GroupedFactor(Model[GroupedFit]):
+    """Each series loads on common factors and on those of one group, found with them by least squares.
+
+    Any of the first three options that is None is chosen by the panel information criterion (PIC).
+    `max_iter`, `tol` and the callback apply to the final fit of the chosen model.
+
+    Attributes:
+        n_groups: the number of groups.
+        n_factors: the number of common factors; 0 for none.
+        n_group_factors: the number of factors of every group, or one number for each.
+        max_groups: the most groups to try.
+        max_factors: the most common factors to try.
+        max_group_factors: the most factors of one group to try.
+        penalty_scale: the variance that scales the PIC's penalty. By default it is the mean squared residual
+            with the most groups and group factors.
+        start: "spectral" clusters the squared correlations, and takes as common factors what the groups'
+            factors share. "kmeans" is the paper's: it clusters the series, and takes principal components.
+        n_starts: the most starts for one candidate model.
+        seed: of the starts.
+    """
+
+    n_groups: int | None = None
+    n_factors: int | None = None
+    n_group_factors: int | Sequence[int] | None = None
+    max_groups: int = 4
+    max_factors: int = 8
+    max_group_factors: int = 8
+    penalty_scale: float | None = None
+    start: str = "spectral"
+    n_starts: int = 64
+    seed: int = 0
+
+    _cells_per_pass: ClassVar[int | None] = 2**21
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.n_groups is not None:
+            require_int("n_groups", self.n_groups, 1, _MOST_GROUPS)
+        if self.n_factors is not None:
+            require_int("n_factors", self.n_factors, 0, _MOST_FACTORS)
+        ranks = self.n_group_factors
+        if isinstance(ranks, Sequence) and not isinstance(ranks, str):
+            require_int("the length of n_group_factors", len(ranks), 1, _MOST_GROUPS)
+            for rank in ranks:
+                require_int("each of n_group_factors", rank, 1, _MOST_FACTORS)
+            if self.n_groups not in (None, len(ranks)):
+                raise OptionError(f"n_group_factors has {len(ranks)} numbers, but n_groups={self.n_groups}")
+            object.__setattr__(self, "n_group_factors", tuple(map(int, ranks)))
+        elif ranks is not None:
+            require_int("n_group_factors", ranks, 1, _MOST_FACTORS)
+        require_int("max_groups", self.max_groups, 1, _MOST_GROUPS)
+        require_int("max_factors", self.max_factors, 0, _MOST_FACTORS)
+        require_int("max_group_factors", self.max_group_factors, 1, _MOST_FACTORS)
+        if self.penalty_scale is not None:
+            require_real("penalty_scale", self.penalty_scale, 0, strict=True)
+        require_choice("start", self.start, ("spectral", "kmeans"))
+        require_int("n_starts", self.n_starts, 1, _MOST_STARTS)
+        require_int("seed", self.seed, 0)
+
+    def _space(self, series: int) -> Space:
+        """List the models to choose among; the maxima shrink to what so many series can carry."""
+        ranks, fewest = self.n_group_factors, self.n_factors or 0
+        count = len(ranks) if isinstance(ranks, Sequence) else self.n_groups
+        if isinstance(ranks, Sequence):
+            low = high = tuple(ranks)
+        else:
+            most = count or max(1, min(self.max_groups, (series - fewest) // ((ranks or 1) + 1)))
+            low = (ranks or 1,) * most
+            high = (ranks or max(1, min(self.max_group_factors, series // 2)),) * most
+        extra = 0 if self.n_factors is not None else min(self.max_factors, max(0, series - sum(low)) // 2)
+        return Space(range(count or 1, len(low) + 1), range(fewest, fewest + extra + 1), low, high)
+
+    def _check(self, labels: Labels) -> None:
+        series = len(labels.series[0])
+        space = self._space(series)
+        needed = space.common[0] + sum(space.low)
+        if needed >= series:
+            raise OptionError(
+                f"n_groups, n_factors and n_group_factors ask for {needed} factors in all, "
+                f"which must be fewer than the {series} series"
+            )
+        columns = (len(space.high) + 1) * space.width
+        if columns > _MOST_COLUMNS:
+            raise LimitError(
+                f"{len(space.high)} groups of up to {space.width} factors are past the limit of "
+                f"{_MOST_COLUMNS:,} factors in all"
+            )
+
+    def _min_periods(self, labels: Labels) -> int:
+        space = self._space(len(labels.series[0]))
+        return space.common[0] + max(space.low) + 2
+
+    def _kernels_win(self, data: Tensor) -> bool:
+        return data.device.type == "cpu"
+
+    def _estimate(self, panels: Panels, context: Context) -> GroupedFit:
+        pool, series = Pool.of(panels), panels.values.shape[-1]
+        space = self._space(series)
+        best, table = Search(pool, space, self.start, self.n_starts, self.seed, self.penalty_scale).run()
+        scale, ranks = best.candidates.scale, best.state.ranks
+        chosen = best.candidates._replace(low=ranks, high=ranks, scale=torch.zeros_like(scale))
+        outcome = iterate(
+            partial(step, pool), chosen, best.state, max_iter=self.max_iter, tol=self.tol, callback=context.callback
+        )
+        found, mean_square = assess(pool, chosen, outcome.state)
+        scale = mean_square if space.is_one_model and self.penalty_scale is None else scale
+        pic = criterion(pool, chosen._replace(scale=scale), found.state, mean_square * panels.lengths * series)
+        table[chosen.panel, best.n_groups - 1, best.n_common] = pic
+
+        firm = firmness(found, panels.squares)
+        (factors, groups, ranks), loadings, _ = _in_order(found, by_rank=len(set(space.high)) > 1)
+        common, own = factors[:, 0], factors[:, 1:]
+        on_common, on_own = loadings.unbind(2)
+        most_common = space.common[-1]
+        if space.groups[0] == 1 and self.n_factors is None and self.n_group_factors is None:
+            # The factors of a single group are common to all series, and are reported so.
+            alone = (best.n_groups == 1)[:, None]
+            common = torch.cat([common, own[:, 0] * alone[..., None]], -1)
+            on_common = torch.cat([on_common, on_own * alone[..., None]], -1)
+            own, on_own = own * ~alone[..., None, None], on_own * ~alone[..., None]
+            ranks = torch.cat([ranks[:, :1] + ranks[:, 1:2] * alone, ranks[:, 1:] * ~alone], 1)
+            most_common += max(space.high)
+        common, on_common = _principal_axes(common[:, None], on_common[:, None], most_common, panels)
+        inside = membership(groups, len(space.high)).mT[..., None]
+        own, on_own = _principal_axes(own, on_own[:, None] * inside, max(space.high), panels)
+        return GroupedFit(
+            **context.common(outcome.n_iter, outcome.status),
+            factors=common[:, 0],
+            loadings=on_common[:, 0],
+            n_groups=best.n_groups,
+            n_factors=ranks[:, 0],
+            n_group_factors=ranks[:, 1:],
+            groups=groups,
+            group_factors=own.transpose(1, 2).contiguous(),
+            group_loadings=on_own.sum(1),
+            firmness=firm,
+            mean_squared_residual=mean_square,
+            penalty_scale=scale,
+            pic=pic,
+            pic_table=table,
+        )
+
+
+def _in_order(found: Assessment, by_rank: bool) -> Assessment:
+    """Number the groups by falling size, then by their first series; `by_rank` keeps each label's rank."""
+    factors, groups, ranks = found.state
+    inside = membership(groups, ranks.shape[1] - 1)
+    keys = inside.to(torch.uint8).argmax(1) - inside.sum(1) * groups.shape[1]
+    if by_rank:
+        places = ranks[:, 1:].argsort(stable=True).argsort()
+        sources = (keys + ranks[:, 1:] * 2 * groups.shape[1] ** 2).argsort(stable=True).gather(1, places)
+    else:
+        sources = keys.argsort(stable=True)
+    blocks = torch.nn.functional.pad(sources + 1, (1, 0))
+    factors = factors.take_along_dim(blocks[..., None, None], 1)
+    state = State(factors, sources.argsort().gather(1, groups), ranks.gather(1, blocks))
+    return Assessment(state, found.loadings, found.residuals.take_along_dim(sources[:, None], 2))
+
+
+def _principal_axes(factors: Tensor, loadings: Tensor, count: int, panels: Panels) -> tuple[Tensor, Tensor]:
+    """Rotate blocks of orthonormal factors (batch, blocks, time, k) to falling importance and unit mean square."""
+    _, rotation = leading_eigen(loadings.mT @ loadings, count, fused=panels.fused)
+    # Unused columns are exactly zero, and rounding in the rotation must leave them so.
+    used = (loadings != 0).any(-2).sum(-1)[..., None, None] > torch.arange(count, device=factors.device)
+    rotation = rotation * used * factor_signs(loadings @ rotation)
+    size = panels.lengths.to(factors.dtype).sqrt()[:, None, None, None]
+    return factors @ rotation * size, loadings @ rotation / size

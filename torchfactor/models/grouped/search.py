@@ -1,0 +1,263 @@
+"""The search over numbers of groups and factors (Camacho and Lopez-Buenache 2021, Algorithms 2 and 2').
+
+A candidate has a number of groups and of common factors. The ranks of its groups need no candidates of their
+own, because every step prices them all.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.loop import iterate
+from torchfactor.core.random import Streams
+from torchfactor.core.trees import concatenate, put, take
+from torchfactor.models.components import principal_components
+from torchfactor.models.grouped.starts import Partitions, match_ranks, shared_directions
+from torchfactor.models.grouped.state import Candidates, Pool, State, firmness, leading
+from torchfactor.models.grouped.step import assess, step
+
+# Every candidate is first fitted roughly. Those then within a share of their panel's best PIC get the further
+# starts, or are fitted closely.
+ROUGH_TOL, CLOSE_TOL, SCALE_TOL = 2e-3, 1e-4, 1e-2
+NEAR_FOR_STARTS, NEAR_FOR_CLOSE = 0.05, 0.01
+MOST_STEPS, WARMING_STEPS = 50, 3
+# Groups are clear-cut, and need no further starts, when this share of the series has this firmness.
+CLEAR_SHARE, CLEAR_FIRMNESS = 0.97, 0.15
+# PICs this close are equal, and the earlier, simpler candidate wins.
+TIE = 1e-7
+# The model that scales the penalty gives each series this many factors, if the options allow.
+AMPLE_FACTORS = 8
+
+
+@dataclass(frozen=True)
+class Space:
+    """The models to choose among.
+
+    Attributes:
+        groups: the numbers of groups, rising.
+        common: the numbers of common factors, rising.
+        low: the least rank of each group.
+        high: the greatest.
+    """
+
+    groups: range
+    common: range
+    low: tuple[int, ...]
+    high: tuple[int, ...]
+
+    @property
+    def free_ranks(self) -> bool:
+        return self.low != self.high
+
+    @property
+    def is_one_model(self) -> bool:
+        return len(self.groups) == len(self.common) == 1 and not self.free_ranks
+
+    @property
+    def width(self) -> int:
+        """Columns in a block of factors. At the start a group's block must also hold the common factors."""
+        room = 0 if self.free_ranks else max(self.common[0], len(self.common) > 1)
+        return max(self.common[-1], max(self.high) + room)
+
+
+class Fitted(NamedTuple):
+    """Fitted candidates."""
+
+    candidates: Candidates
+    state: State
+    pic: Tensor  # (batch,) infinite where the fit broke down
+    clear: Tensor  # (batch,) whether the groups are clear-cut
+
+    @property
+    def n_groups(self) -> Tensor:
+        return (self.candidates.high[:, 1:] > 0).sum(1)
+
+    @property
+    def n_common(self) -> Tensor:
+        return self.candidates.high[:, 0]
+
+
+@dataclass(eq=False)
+class Search:
+    """The search for one pool of panels. Each stage fits the candidates of all panels as one batch."""
+
+    pool: Pool
+    space: Space
+    start: str
+    n_starts: int
+    seed: int
+    penalty_scale: float | None
+    scale: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        panels, space = self.pool.panels, self.space
+        # All panels share one stream, so a panel's fit does not depend on its place in the batch.
+        self.streams = Streams.seeded(self.seed, 1, panels.values.device, panels.values.dtype)
+        self.partitions = Partitions(panels, self.start, space.groups[-1], max(space.low), self.streams)
+        self.scale = panels.values.new_zeros(len(panels.values))
+        if self.start == "kmeans" and space.common[-1]:
+            components = principal_components(panels, space.common[-1])[0]
+            self.components = torch.nn.functional.pad(components, (0, space.width - space.common[-1]))
+
+    def run(self) -> tuple[Fitted, Tensor]:
+        """Return each panel's best candidate, and the PICs (panels, groups, common), NaN where not tried."""
+        space, size = self.space, len(self.scale)
+        panel = torch.arange(size, device=self.scale.device).repeat_interleave(len(space.groups))
+        n_groups = panel.new_tensor(space.groups).repeat(size)
+        groups = self.partitions.draw(panel, n_groups, 0)
+        if self.penalty_scale is not None:
+            self.scale += self.penalty_scale
+        elif not space.is_one_model:
+            self.scale = self._large_model(groups[len(space.groups) - 1 :: len(space.groups)])
+        fitted = self._first_fits(panel, n_groups, groups)
+        if len(space.common) > 1:
+            fitted = self._add_common_factors(fitted)
+        self._restart(fitted)
+        near = self._near(fitted, NEAR_FOR_CLOSE) if not space.is_one_model else panel[:0]
+        if len(near):
+            put(fitted, near, self._fit(*take(fitted[:2], near), CLOSE_TOL))
+        table = fitted.pic.new_full((size, space.groups[-1], space.common[-1] + 1), torch.nan)
+        table[fitted.candidates.panel, fitted.n_groups - 1, fitted.n_common] = fitted.pic
+        return take(fitted, _lowest(fitted.pic, fitted.candidates.panel, size)), table
+
+    def _large_model(self, groups: Tensor) -> Tensor:
+        """Return the mean squared residual with the most groups, each with the most factors.
+
+        This scales the penalty. The paper's footnote 8 adds the most common factors on top; that model soaks
+        up so much noise that the PIC then gives small groups too many factors. Here common factors only make
+        up the number where the groups may have few.
+        """
+        space, panel = self.space, torch.arange(len(groups), device=groups.device)
+        # With factors for more than a quarter of a group's series or periods, too little is left to measure.
+        room = self.pool.panels.lengths.clamp_max(groups.shape[1] // space.groups[-1]) // 4
+        own = room[:, None].clamp(panel.new_tensor(space.low), panel.new_tensor(space.high))
+        wanted = room.clamp_max(max(AMPLE_FACTORS, space.common[-1]))
+        common = (wanted - own.amax(1)).clamp(space.common[0], space.common[-1])
+        ranks = torch.cat([common[:, None], own], 1)
+        candidates = Candidates(panel, ranks, ranks, self.scale)
+        state = self._warm(candidates, State(self._noise(panel), groups, ranks), 1)
+        return self._fit(candidates, state, SCALE_TOL).pic
+
+    def _first_fits(self, panel: Tensor, n_groups: Tensor, groups: Tensor) -> Fitted:
+        fewest = self.space.common[0]
+        candidates = self._candidates(panel, n_groups, fewest)
+        state = State(self._noise(panel), groups, candidates.high)
+        if fewest and self.start == "kmeans":
+            state.factors[:, 0] = self.components[panel]
+        elif fewest:
+            wide = self._widened(self._candidates(panel, n_groups, 0), state, WARMING_STEPS)
+            state.factors[:, 0, :, :fewest] = shared_directions(wide, fewest, self.pool.panels.fused)
+        return self._fit_afresh(candidates, state)
+
+    def _add_common_factors(self, fitted: Fitted) -> Fitted:
+        """Add one common factor at a time to each candidate, for as long as that lowers its PIC."""
+        rounds, lowered = [fitted], torch.ones_like(fitted.clear)
+        for count in self.space.common[1:]:
+            # With one group, a common factor is merely one more of that group's.
+            full = fitted.state.ranks[:, 1] == fitted.candidates.high[:, 1]
+            growing = (lowered & (full | (fitted.n_groups > 1))).nonzero()[:, 0]
+            if not len(growing):
+                break
+            parents = take(fitted, growing)
+            fitted = self._with_common_factors(parents, count)
+            rounds.append(fitted)
+            lowered = fitted.pic < parents.pic * (1 - CLOSE_TOL)
+        return concatenate(rounds)
+
+    def _with_common_factors(self, parents: Fitted, count: int) -> Fitted:
+        panel, state = parents.candidates.panel, parents.state
+        candidates = self._candidates(panel, parents.n_groups, count)
+        if self.start == "kmeans":
+            state = State(self._noise(panel), self.partitions.draw(panel, parents.n_groups, 0), state.ranks)
+            state.factors[:, 0] = self.components[panel]
+            return self._fit_afresh(candidates, state)
+        if not self.space.free_ranks:
+            state = self._widened(parents.candidates, self._stirred(state, panel), WARMING_STEPS)
+        direction = shared_directions(state, 1, self.pool.panels.fused)[..., 0]
+        state = self._stirred(state, panel)
+        state.factors[:, 0, :, count - 1] = direction
+        return self._fit(candidates, self._warm(candidates, state, 1), ROUGH_TOL)
+
+    def _restart(self, fitted: Fitted) -> None:
+        """Try the further starts where they may matter, and keep in `fitted` those that do better."""
+        panel = fitted.candidates.panel
+        settled = fitted.clear[_lowest(fitted.pic, panel, len(self.scale))]
+        doubtful = ~settled[panel] & (fitted.n_groups > 1)
+        for number in range(1, self.n_starts):
+            # As the starts go by, less is left to gain, so the circle narrows.
+            near = self._near(fitted, max(NEAR_FOR_CLOSE, NEAR_FOR_STARTS * min(1, 4 / number)))
+            near = near[doubtful[near]]
+            if not len(near):
+                return
+            best = take(fitted, near)
+            groups = self.partitions.vary(panel[near], best.n_groups, best.state.groups, number)
+            state = State(self._noise(panel[near], number), groups, best.state.ranks)
+            state.factors[:, 0] = best.state.factors[:, 0]
+            again = self._fit(best.candidates, self._warm(best.candidates, state, 1), ROUGH_TOL)
+            better = (again.pic < best.pic * (1 - TIE)).nonzero()[:, 0]
+            put(fitted, near[better], take(again, better))
+
+    def _candidates(self, panel: Tensor, n_groups: Tensor, n_common: int) -> Candidates:
+        present = leading(n_groups + 1, len(self.space.high) + 1)
+        low, high = (panel.new_tensor([n_common, *own]) * present for own in (self.space.low, self.space.high))
+        return Candidates(panel, low, high, self.scale[panel])
+
+    def _near(self, fitted: Fitted, share: float) -> Tensor:
+        panel = fitted.candidates.panel
+        best = fitted.pic[_lowest(fitted.pic, panel, len(self.scale))]
+        return (fitted.pic <= best[panel] * (1 + share)).nonzero()[:, 0]
+
+    def _noise(self, panel: Tensor, number: int = 0) -> Tensor:
+        """Draw the random factors of a start, period by period, so that padding changes none."""
+        panels = self.pool.panels
+        shape = (panels.values.shape[1], len(self.space.high) + 1, self.space.width)
+        noise = self.streams.fork(f"factors {number}").normal(*shape).transpose(1, 2).contiguous()
+        return noise * panels.in_sample()[panel, None]
+
+    def _stirred(self, state: State, panel: Tensor) -> State:
+        """Add a trace of noise to the groups' factors: a column that is zero would stay so."""
+        factors = torch.add(state.factors, self._noise(panel), alpha=1e-3)
+        factors[:, 0] = state.factors[:, 0]
+        return state._replace(factors=factors)
+
+    def _warm(self, candidates: Candidates, state: State, steps: int) -> State:
+        """Move the groups' factors towards their principal components, and nothing else."""
+        common = state.factors[:, 0]
+        for _ in range(steps):
+            state, _ = step(self.pool, candidates, state, move=False)
+            state.factors[:, 0] = common
+        return state
+
+    def _widened(self, candidates: Candidates, state: State, steps: int) -> State:
+        """Give each group all the orthonormal factors that its block holds."""
+        ranks = candidates.high.clone()
+        ranks[:, 1:] = ranks[:, 1:].sign() * self.space.width
+        wide = candidates._replace(low=ranks, high=ranks)
+        return assess(self.pool, wide, self._warm(wide, state, steps), move=False)[0].state
+
+    def _fit_afresh(self, candidates: Candidates, state: State) -> Fitted:
+        """Fit candidates whose groups have no factors yet."""
+        if len(set(self.space.high)) == 1:
+            return self._fit(candidates, self._warm(candidates, state, WARMING_STEPS), ROUGH_TOL)
+        ranks = candidates.high.clone()
+        ranks[:, 1:] = max(self.space.high)
+        state = self._warm(candidates._replace(low=ranks, high=ranks), state, WARMING_STEPS)
+        return self._fit(candidates, match_ranks(state, self.space.high), ROUGH_TOL)
+
+    def _fit(self, candidates: Candidates, state: State, tol: float) -> Fitted:
+        outcome = iterate(partial(step, self.pool), candidates, state, max_iter=MOST_STEPS, tol=tol)
+        found, pic = assess(self.pool, candidates, outcome.state)
+        firm = firmness(found, self.pool.panels.squares[candidates.panel]) >= CLEAR_FIRMNESS
+        clear = (firm.sum(1) >= CLEAR_SHARE * firm.shape[1]) & (candidates.high[:, 2:] > 0).any(1)
+        return Fitted(candidates, found.state, pic.nan_to_num(torch.inf, torch.inf), clear)
+
+
+def _lowest(values: Tensor, panel: Tensor, size: int) -> Tensor:
+    """Find the position (size,) of each panel's lowest value."""
+    least = values.new_full((size,), torch.inf).scatter_reduce(0, panel, values, "amin")
+    positions = torch.arange(len(values), device=values.device)
+    positions = positions.masked_fill(values > least[panel] * (1 + TIE), len(values))
+    return panel.new_full((size,), len(values)).scatter_reduce(0, panel, positions, "amin")
