@@ -1,0 +1,91 @@
+"""Principal components beside the hierarchical factors (Ng, Moench and Potter 2008, Tables 2, 4 and 5)."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchfactor.core.linalg import ridged, solve_spd
+from torchfactor.models.components import principal_directions
+from torchfactor.models.criteria import choose_count
+from torchfactor.models.fit import factor_signs
+from torchfactor.models.summary import frame
+
+if TYPE_CHECKING:
+    from torchfactor.models.hierarchical.fit import HierarchicalFit
+
+# The paper's largest count for the criterion.
+_MOST_FACTORS = 8
+
+
+class _Components(NamedTuple):
+    paths: Tensor  # (time, count), of unit variance
+    shares: Tensor  # (count,) of the total variance
+    criterion: int  # the number of factors by Bai and Ng's IC2
+
+
+def compare(fit: "HierarchicalFit", count: int) -> dict[str, pd.DataFrame]:
+    """See `HierarchicalFit.compare_components`."""
+    tree, data = fit._tree, _standard(fit.imputed.double())
+    common, blocks = _standard(fit.factors.double()), _standard(fit.block_factors.double())
+    # The first step takes each block or sub-block that holds series of its own.
+    own = {node: [row for row in rows if row < tree.n_series] for node, rows in enumerate(tree.children)}
+    own = {node: rows for node, rows in own.items() if rows}
+    first = {node: _components(data[:, rows], tree.sizes[node]) for node, rows in own.items()}
+    stacked = torch.cat([part.paths for part in first.values()], 1)
+    pooled = {"one-step": _components(data, count), "two-step": _components(stacked, count)}
+
+    by_block = {}
+    for node, part in first.items():
+        leftover = _residuals(part.paths, pooled["two-step"].paths[:, : tree.sizes[0]])
+        columns = {"r_squared_on_common": 1 - leftover.var(0), "error_ar": _ar(leftover)}
+        by_block[tree.names[node]] = _described(part, len(own[node]), columns)
+    overall = {}
+    for (name, part), inputs in zip(pooled.items(), (data, stacked), strict=True):
+        correlation = (1 - _residuals(part.paths, common).var(0)).clamp_min(0).sqrt()
+        overall[name] = _described(part, inputs.shape[1], {"correlation_with_common": correlation})
+
+    leftover = _standard(_residuals(pooled["one-step"].paths, common))
+    overlap = (leftover.T @ blocks / (len(data) - 1)).square()
+    leading = torch.stack([common[:, 0], *(part.paths[:, 0] for part in pooled.values())], 1)
+    return {
+        "blocks": pd.concat(by_block, names=["block"]),
+        "pooled": pd.concat(overall, names=["method"]),
+        "residuals": frame(overlap, _numbers(len(overlap)), fit.block_factor_names),
+        "paths": frame(leading * (common[:, 0] @ leading).sign(), fit.periods, ["hierarchical", *pooled]),
+    }
+
+
+def _standard(values: Tensor) -> Tensor:
+    return (values - values.mean(0)) / values.std(0).clamp_min(torch.finfo(values.dtype).tiny)
+
+
+def _components(values: Tensor, count: int) -> _Components:
+    periods, series = values.shape
+    rank = min(periods - 1, series)
+    squares, directions = principal_directions(values[None], min(rank, max(count, _MOST_FACTORS + 1)), False)
+    total, lengths = values.square().sum()[None], torch.tensor([periods], device=values.device)
+    criterion = int(choose_count("icp2", squares[:, : _MOST_FACTORS + 1], total, lengths, series)) if rank > 1 else 0
+    paths = _standard(values @ (directions * factor_signs(directions))[0, :, :count])
+    return _Components(paths, (squares[0] / total)[:count], criterion)
+
+
+def _residuals(targets: Tensor, regressors: Tensor) -> Tensor:
+    return targets - regressors @ solve_spd(ridged(regressors.T @ regressors), regressors.T @ targets)
+
+
+def _ar(paths: Tensor) -> Tensor:
+    return (paths[1:] * paths[:-1]).sum(0) / paths[:-1].square().sum(0)
+
+
+def _numbers(count: int) -> pd.Index:
+    return pd.RangeIndex(1, count + 1, name="component")
+
+
+def _described(part: _Components, series: int, more: dict[str, Tensor]) -> pd.DataFrame:
+    columns = {"share": part.shares, "ar": _ar(part.paths), **more}
+    table = frame(torch.stack(list(columns.values()), 1), _numbers(len(part.shares)), list(columns))
+    return table.assign(periods=len(part.paths), series=series, ic2=part.criterion)[
+        ["periods", "series", "ic2", *columns]
+    ]

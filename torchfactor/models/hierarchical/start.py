@@ -1,0 +1,53 @@
+"""Where the chains start."""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from torchfactor.core.addressed import branch, normal_at
+from torchfactor.core.linalg import cholesky, diagonal, eye_like
+from torchfactor.models.components import principal_components
+from torchfactor.models.hierarchical.state import Laws, Moves, Problem, State, restrictions
+from torchfactor.models.hierarchical.sweeper import Sweeper
+from torchfactor.models.hierarchical.tree import Tree
+from torchfactor.models.panels import Panels
+
+_SETTLING_SWEEPS = 5
+
+
+def component_paths(tree: Tree, panels: Panels) -> Tensor:
+    """Return all factors (batch, factors, time) as principal components of the series below each node."""
+    paths = dict(enumerate(panels.values.unbind(-1)))
+    for node in reversed(range(len(tree.names))):
+        values = panels.values[..., tree.members[node]]
+        components, _ = principal_components(Panels.of(values, panels.lengths, panels.fused), tree.sizes[node])
+        rows = sorted((row for row in tree.children[node] if tree.leads[row] >= 0), key=tree.leads.__getitem__)
+        leaders = torch.stack([paths[row] for row in rows], 1)
+        # Rotate and scale, so that the leaders' loadings are lower triangular with a unit diagonal.
+        loadings = leaders @ components / panels.lengths[:, None, None]
+        gram = loadings @ loadings.mT
+        ridge = 1e-4 * values.square().sum(1).mean(-1) / panels.lengths
+        lower = cholesky(gram + ridge[:, None, None] * eye_like(gram))
+        rotation = diagonal(lower)[..., None] * solve_triangular(lower, loadings, upper=False)
+        paths |= zip(tree.factor_rows[node], (rotation @ components.mT).unbind(1), strict=True)
+    return torch.stack([paths[row] for row in range(tree.n_series, len(tree.owners))], 1)
+
+
+def random_paths(tree: Tree, problem: Problem) -> Tensor:
+    """Return standard normal factors (batch, factors, time), different in every chain."""
+    keys = branch(problem.keys[:, tree.n_series : -1, None], -_SETTLING_SWEEPS - 1)
+    time = torch.arange(tree.origin, problem.missing.shape[-1], device=keys.device)
+    return normal_at(keys, time).to(problem.missing.dtype) * (time <= problem.spans[:, tree.n_series : -1, 1:2])
+
+
+def start(tree: Tree, problem: Problem, values: Tensor, paths: Tensor, fused: bool) -> State:
+    """Put the factors' paths into the table, and draw equations that suit them."""
+    values = values.clone()
+    values[:, tree.n_series : -1, tree.origin :] = paths
+    batch, rows, _ = values.shape
+    loadings = restrictions(tree, values)[1].expand(batch, -1, -1)
+    laws = Laws(loadings, values.new_zeros(batch, rows, tree.shape[2]), values.new_ones(batch, rows))
+    sweeper = Sweeper(problem, State(values, laws, values.new_zeros(batch, rows)), fused)
+    for number in range(-_SETTLING_SWEEPS, 0):
+        sweeper.sweep(number, Moves(paths=False))
+    return sweeper.state
