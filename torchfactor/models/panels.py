@@ -1,13 +1,22 @@
 """Screen and standardise panels, and hold them in the form that estimators use."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.status import Status
 from torchfactor.models.inputs import Labels
+
+MOMENTS = Kernel(
+    [Path(__file__).parents[1] / "core" / "kernels" / "moments.h"],
+    reals=("data", "values", "counts", "mean", "squares", "inverse"),
+    sizes=("periods", "series", "standardize"),
+    examples=[{}],
+)
 
 
 def over_time() -> Any:
@@ -85,30 +94,41 @@ def prepare(
     data: Tensor, lengths: Tensor, labels: Labels, *, standardize: bool, min_periods: int, fused: bool
 ) -> tuple[Panels, Sample, Tensor]:
     """Standardise each series over its observed cells, and give each panel a `Status` (batch,)."""
-    values, observed, counts, mean, squares = _centre(data)
+    moments = _moments_by_kernel if fused and data.device.type == "cpu" else _moments
+    values, counts, mean, squares = moments(data, standardize)
     balanced = bool((counts == data.shape[1]).all())
-    if balanced:
-        observed = data.new_ones(1, *data.shape[1:]).expand_as(data)
+    observed = data.new_ones(1, *data.shape[1:]).expand_as(data) if balanced else (data == data).to(data.dtype)
     deviation = (squares / (counts - 1).clamp_min(1)).sqrt()
     status, culprit = _screen(counts, mean, deviation, lengths < min_periods)
     if standardize:
         scale, squares = deviation, counts - 1
-        values /= scale[:, None]
     else:
-        values, squares = data.nan_to_num(0.0), squares + counts * mean.square()
+        squares = squares + counts * mean.square()
         mean, scale = torch.zeros_like(mean), torch.ones_like(mean)
     panels = Panels(values, observed, counts, squares, lengths, balanced, fused)
     return panels, Sample(data, mean, scale, lengths, culprit, labels), status
 
 
-def _centre(data: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Return centred values, the mask, and each series' count, mean and sum of squares about it."""
+def _moments(data: Tensor, standardize: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the values that the model sees, and each series' count, mean and sum of squares about it."""
     observed = (data == data).to(data.dtype)
     counts = observed.sum(1)
     values = data.nan_to_num(0.0, torch.inf, -torch.inf).contiguous()
     mean = values.sum(1) / counts.clamp_min(1)
-    values.addcmul_(observed, mean[:, None], value=-1)
-    return values, observed, counts, mean, torch.linalg.vecdot(values, values, dim=1)
+    centred = torch.addcmul(values, observed, mean[:, None], value=-1)
+    squares = torch.linalg.vecdot(centred, centred, dim=1)
+    if standardize:
+        values = centred.div_((squares / (counts - 1).clamp_min(1)).sqrt()[:, None])
+    return values, counts, mean, squares
+
+
+def _moments_by_kernel(data: Tensor, standardize: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    batch, periods, series = data.shape
+    values = data.new_empty(data.shape)
+    sums = {name: data.new_empty(batch, series) for name in ("counts", "mean", "squares", "inverse")}
+    sizes = {"periods": periods, "series": series, "standardize": standardize}
+    MOMENTS({}, data=data, values=values, work=4 * periods * series, **sums, **sizes)
+    return values, sums["counts"], sums["mean"], sums["squares"]
 
 
 def _screen(counts: Tensor, mean: Tensor, deviation: Tensor, short: Tensor) -> tuple[Tensor, Tensor]:
