@@ -39,7 +39,8 @@ class SubspaceFit(FactorFit):
 
     Attributes:
         transition: (factors, factors).
-        next_state: (factors,) the factors of the period after the last.
+        next_state: (factors,) the factors of the period after the last. With `equals_pca`, A carries the last
+            principal components forward to it.
         state_weights: (factors, past * series) the factors' weights on the past, latest period first.
         singular_values: (factors,); with canonical weights, the canonical correlations.
         n_factors: the number in use. Where a rule chose it, a batch keeps the most that it could choose,
@@ -142,9 +143,7 @@ class SubspaceFit(FactorFit):
             next_state=self.next_state[:count],
             state_weights=self.state_weights[:count],
             singular_values=self.singular_values[:count],
-            _kept_impacts=torch.cat(
-                [self._kept_impacts[:count], self._kept_impacts[self.factors.shape[-1] :]]
-            ),
+            _kept_impacts=torch.cat([self._kept_impacts[:count], self._kept_impacts[self.factors.shape[-1] :]]),
         )
 
     def _frames(self) -> dict[str, pd.DataFrame]:

@@ -78,7 +78,5 @@ def _explain(problem: Problem, completed: Tensor, factors: Tensor) -> tuple[Tens
     system = estimate_system(completed, panels.lengths, factors, problem.method, panels.fused)
     common = factors @ system.loadings.mT
     surprises = (panels.values - common) * panels.observed
-    squares = (
-        torch.linalg.vecdot(surprises, surprises, dim=1) + torch.finfo(common.dtype).eps * panels.squares
-    )
+    squares = torch.linalg.vecdot(surprises, surprises, dim=1) + torch.finfo(common.dtype).eps * panels.squares
     return common, replace(panels, values=surprises, squares=squares)

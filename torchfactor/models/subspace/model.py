@@ -144,9 +144,7 @@ class Subspace(Model[SubspaceFit]):
         """Return the kernel's fit, and which of its panels (batch,) are valid."""
         data, zero, count = given.data, torch.zeros_like(given.lengths), int(self.n_factors)
         ridge = data.new_full((len(data),), float(self.ridge))
-        estimates, mean, scale, sound = direct.estimate_directly(
-            data, ridge, self._method, count, self.standardize
-        )
+        estimates, mean, scale, sound = direct.estimate_directly(data, ridge, self._method, count, self.standardize)
         context = Context(self, Sample(data, mean, scale, given.lengths, zero - 1, given.labels), True, None)
         fit = self._signed(
             estimates,
@@ -167,7 +165,7 @@ class Subspace(Model[SubspaceFit]):
         else:
             ridge = values.new_full((len(values),), self.ridge)
         weights = estimate_weights(values, lengths, ridge, method, most, panels.fused)
-        count, scores = self._choose_order(panels, ridge, weights)
+        count, scores = self._choose_order(panels, weights)
         active = (torch.arange(most, device=values.device) < count[:, None, None]).to(values.dtype)
 
         n_iter, status = torch.zeros_like(lengths), torch.zeros_like(lengths)
@@ -212,16 +210,14 @@ class Subspace(Model[SubspaceFit]):
             **others,
         )
 
-    def _choose_order(self, panels: Panels, ridge: Tensor, weights: Weights) -> tuple[Tensor, Tensor]:
+    def _choose_order(self, panels: Panels, weights: Weights) -> tuple[Tensor, Tensor]:
         """Return each panel's number of factors, and the scores behind it."""
         values, lengths, most = panels.values, panels.lengths, weights.matrix.shape[-1]
         if not isinstance(self.n_factors, str):
             return torch.full_like(lengths, most), values.new_empty(len(values), 0)
         if self.n_factors == "rank":
             return by_rank_test(values, lengths, self._method, most, self.significance)
-        return by_criterion(
-            self.n_factors, values, lengths, ridge, states(values, weights.matrix), self._method
-        )
+        return by_criterion(self.n_factors, values, lengths, states(values, weights.matrix), self._method)
 
     def _impute(
         self, problem: missing.Problem, weights: Weights, context: Context
@@ -237,7 +233,5 @@ class Subspace(Model[SubspaceFit]):
             distance=missing.movement,
         )
         completed, panels, most = outcome.state.completed, problem.panels, weights.matrix.shape[-1]
-        weights = estimate_weights(
-            completed, panels.lengths, problem.ridge, problem.method, most, panels.fused
-        )
+        weights = estimate_weights(completed, panels.lengths, problem.ridge, problem.method, most, panels.fused)
         return completed, weights, outcome.n_iter, outcome.status

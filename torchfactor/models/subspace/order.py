@@ -13,7 +13,7 @@ RULES = ("aic", "hq", "bic", "rank")
 
 
 def by_criterion(
-    criterion: str, values: Tensor, lengths: Tensor, ridge: Tensor, factors: Tensor, method: Method
+    criterion: str, values: Tensor, lengths: Tensor, factors: Tensor, method: Method
 ) -> tuple[Tensor, Tensor]:
     """Minimise ln det of the residual covariance of the series on their first m factors, plus a penalty.
 
@@ -33,7 +33,7 @@ def by_criterion(
     apart = (1 - shares.nan_to_num(0)).clamp_min(least).log().sum(1)
 
     rank = series.freedom()[:, None]
-    freedom = whiten(method.stack(values, lengths)[0], ridge).freedom()[:, None]
+    freedom = whiten(method.stack(values, lengths)[0]).freedom()[:, None]
     wide = rank + freedom > n_rows - 0.5
     # The free parameters of a regression of rank m. Its weights on the past are estimated too.
     free = torch.minimum(counts, rank) * (rank.where(~wide, values.shape[-1]) - counts).clamp_min(0)

@@ -113,7 +113,12 @@ def choose_ridge(values: Tensor, lengths: Tensor, past: int) -> Tensor:
     Longer futures overlap from row to row, which would leak the row that is left out into the others.
     """
     method = Method(past, 1)
-    before, current = method.stack(values, lengths)
+    # Centred series sum to zero, which gives the left-out row away. An intercept takes that direction out.
+    window = method.window(values, lengths)
+    before, current = (
+        rows.addcmul_(window, rows.sum(1, keepdim=True) / window.sum(1, keepdim=True), value=-1)
+        for rows in method.stack(values, lengths)
+    )
     if before.shape[-1] > before.shape[-2]:
         squares, paths = leading_eigen(before @ before.mT, before.shape[-2])
         reach = (paths.mT @ current).square().sum(-1) * squares
@@ -126,7 +131,7 @@ def choose_ridge(values: Tensor, lengths: Tensor, past: int) -> Tensor:
     penalty = grid[:, None] * squares.sum(-1, keepdim=True) / before.shape[-1]
     explained = (reach * (squares + 2 * penalty) / (squares + penalty).square()).sum(-1)
     residual = current.double().square().sum((1, 2))[:, None] - explained
-    spare = method.n_rows(lengths)[:, None] - (squares / (squares + penalty)).sum(-1)
+    spare = method.n_rows(lengths)[:, None] - 1 - (squares / (squares + penalty)).sum(-1)
     return grid[(residual / spare.square()).argmin(-1)].to(values.dtype)
 
 

@@ -27,9 +27,7 @@ def starting_factors(panels: Panels, n_factors: int) -> Tensor:
     spans = lengths.clamp_min(count + 2)
     weights = estimate_weights(values, spans, choose_ridge(values, spans, 1), _METHOD, count, panels.fused)
     predictions = states(values, weights.matrix)[:, :-1]
-    scores = values @ orthonormalise(
-        estimate_system(values, spans, predictions, _METHOD, panels.fused).loadings
-    )
+    scores = values @ orthonormalise(estimate_system(values, spans, predictions, _METHOD, panels.fused).loadings)
     squares, rotation = principal_directions(scores, count, panels.fused)
     factors, _ = normalised(scores @ rotation, rotation, squares, lengths)
     sound = (lengths == spans) & (factors.square().sum(1) > 0).all(-1)

@@ -86,7 +86,12 @@ def complete_estimates(panels: Panels, weights: Weights, method: Method) -> Esti
     system = estimate_system(values, lengths, path[:, :-1] * panels.in_sample(), method, panels.fused)
     shape = kept_impacts_shape(*system.loadings.shape[1:])
     kept = impacts(system, method) if shape[1] else values.new_empty(len(values), *shape)
-    next_state = path.take_along_dim(lengths[:, None, None], 1)[:, 0]
+    # Weights that interpolate predict nothing: for centred series they return the first period's components.
+    carried = path.take_along_dim(lengths[:, None, None] - method.future, 1)
+    for _ in range(method.future):
+        carried = carried @ system.transition.mT
+    latest = path.take_along_dim(lengths[:, None, None], 1)
+    next_state = carried.where(weights.equals_pca[:, None, None], latest)[:, 0]
     return Estimates(weights, system.factors, next_state, system.transition, system.loadings, kept)
 
 

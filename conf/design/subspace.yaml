@@ -1,0 +1,10 @@
+_target_: torchfactor.designs.subspace.SubspaceDesign
+n_periods: 200
+n_series: 20
+n_factors: 2
+persistence: 0.8
+decay: 0.75
+memory: 0.2
+noise_share: 0.5
+missing: 0.0
+holdout: 0
