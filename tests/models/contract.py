@@ -117,9 +117,7 @@ class Contract:
         if self.direction is None or self.iterating is None:
             pytest.skip("the method has no monotone objective")
         seen = []
-        self.fit(
-            self.data(), {**self.iterating, "max_iter": 40, "tol": 0.0}, device=device, callback=seen.append
-        )
+        self.fit(self.data(), {**self.iterating, "max_iter": 40, "tol": 0.0}, device=device, callback=seen.append)
         path = self.direction * torch.stack([progress.objective for progress in seen])
         assert (path[-1] > path[0]).any()
         assert (path.diff(dim=0) >= -1e-10 * path[:-1].abs()).all()

@@ -79,9 +79,7 @@ def test_everything_matches_statsmodels(device, backend, correlated):
     params, data = problem(batch=1, periods=80, correlated=correlated)
     one, noise = member(params, 0)
     del one["initial_mean"], one["initial_cov"]
-    peer = KalmanSmoother(
-        4, 3, design=one["design"], obs_cov=noise, transition=one["transition"], tolerance=0
-    )
+    peer = KalmanSmoother(4, 3, design=one["design"], obs_cov=noise, transition=one["transition"], tolerance=0)
     peer["selection"], peer["state_cov"] = np.eye(3), one["state_cov"]
     peer["obs_intercept"], peer["state_intercept"] = one["observation_intercept"], one["state_intercept"]
     peer.bind(data[0].copy())
@@ -126,9 +124,7 @@ def test_the_likelihood_has_the_right_gradient(correlated):
 
     def loglik(*values):
         named = dict(zip(params, values, strict=True))
-        return StateSpace(**{k: (v + v.mT) / 2 if k.endswith("cov") else v for k, v in named.items()}).loglik(
-            data
-        )
+        return StateSpace(**{k: (v + v.mT) / 2 if k.endswith("cov") else v for k, v in named.items()}).loglik(data)
 
     inputs = [torch.tensor(value, requires_grad=True) for value in params.values()]
     assert torch.autograd.gradcheck(loglik, inputs, fast_mode=True)
@@ -148,6 +144,7 @@ def test_a_bad_panel_gets_nan_and_spares_the_others(device, backend):
     [
         ({"transition": np.eye(2)}, "transition must have shape"),
         ({"transition": np.eye(3), "initial_cov": None}, "no stationary state"),
+        ({"state_cov": -np.eye(3)}, "state_cov must be positive semidefinite"),
         ({"observation_var": np.zeros(4)}, "positive variance"),
         ({"observation_cov": np.eye(4)}, "either observation_var or"),
         ({"state_cov": np.ones((2, 3, 3)), "initial_mean": np.ones((3, 3))}, "batch axes differ"),
@@ -162,14 +159,10 @@ def test_impossible_models_are_refused(change, message):
 def test_companion_form_sums_agree_between_paths_at_unequal_lengths(device):
     assert fused.agrees(torch.device(device))
     generator = torch.Generator().manual_seed(0)
-    loads, transition = (
-        torch.randn(s, generator=generator, dtype=torch.float64) for s in [(9, 20, 2), (9, 2, 4)]
-    )
+    loads, transition = (torch.randn(s, generator=generator, dtype=torch.float64) for s in [(9, 20, 2), (9, 2, 4)])
     lengths = torch.arange(12, 21)
     loads = loads * (torch.arange(20) < lengths[:, None])[..., None]
     identity = torch.eye(4, dtype=torch.float64).expand(9, 4, 4)
-    model = Collapsed(
-        packed_outer(loads, loads), loads, transition / 5, identity[:, :2, :2], identity[:, 0], identity
-    )
+    model = Collapsed(packed_outer(loads, loads), loads, transition / 5, identity[:, :2, :2], identity[:, 0], identity)
     assert all_close(fused.expectations(model, lengths), tensor.expectations(model, lengths))
     assert run_without_data(tensor.smoothed, model)["linalg_lu_factor_ex"] == 20

@@ -41,13 +41,7 @@ def leading_eigen(
     n_vectors = count if n_vectors is None else n_vectors
     leading, size = matrix.shape[:-2], matrix.shape[-1]
     flat = matrix.reshape(leading.numel(), size, size)
-    if (
-        count
-        and fused
-        and flat.device.type == "cpu"
-        and size <= _LARGEST_FUSED
-        and len(flat) >= _FEWEST_FUSED
-    ):
+    if count and fused and flat.device.type == "cpu" and size <= _LARGEST_FUSED and len(flat) >= _FEWEST_FUSED:
         values, vectors = _by_kernel(flat, count, n_vectors)
     elif count and size > max(_SMALL, 4 * (count + _SPARE_COLUMNS)):
         values, vectors = _by_iteration(flat, count)
@@ -83,9 +77,7 @@ def _by_kernel(matrix: Tensor, count: int, n_vectors: int) -> tuple[Tensor, Tens
 
 def _by_decomposition(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     broken = ~matrix.sum((1, 2), keepdim=True).isfinite()
-    parts = [
-        torch.linalg.eigh(part) for part in matrix.where(~broken, eye_like(matrix)).split(_MOST_PER_EIGH)
-    ]
+    parts = [torch.linalg.eigh(part) for part in matrix.where(~broken, eye_like(matrix)).split(_MOST_PER_EIGH)]
     first = matrix.shape[-1] - count
     values = torch.cat([part.eigenvalues[:, first:] for part in parts]).flip(-1)
     vectors = torch.cat([part.eigenvectors[..., first:] for part in parts]).flip(-1)

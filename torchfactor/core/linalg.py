@@ -101,12 +101,7 @@ def inverse_and_logdet(matrix: Tensor, fused: bool = False) -> tuple[Tensor, Ten
 
 
 def _suits_kernel(matrix: Tensor, right: Tensor, fused: bool) -> bool:
-    return (
-        fused
-        and matrix.device.type == "cpu"
-        and matrix.shape[-1] <= _LARGEST_FUSED_SOLVE
-        and right.numel() > 0
-    )
+    return fused and matrix.device.type == "cpu" and matrix.shape[-1] <= _LARGEST_FUSED_SOLVE and right.numel() > 0
 
 
 def _solve_by_kernel(matrix: Tensor, right: Tensor, logdets: Tensor | None) -> Tensor:

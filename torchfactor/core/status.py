@@ -14,6 +14,8 @@ class Status(IntEnum):
     TOO_SHORT = 5
     NUMERICAL_FAILURE = 6
     COLLINEAR = 7
+    NO_OVERLAP = 8
+    OFF_GRID = 9
 
     def describe(self, series: str | None = None) -> str:
         """Say what happened, naming the series at fault where it is known."""
@@ -29,4 +31,6 @@ _TEXTS = {
     Status.TOO_SHORT: "the sample is too short for the model",
     Status.NUMERICAL_FAILURE: "the estimates stopped being finite; try a smaller model, or float64",
     Status.COLLINEAR: "the regressors are collinear",
+    Status.NO_OVERLAP: "the span of {series} does not overlap that of the others",
+    Status.OFF_GRID: "{series} has values that are not a whole number of its own periods apart",
 }

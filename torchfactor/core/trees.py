@@ -15,6 +15,10 @@ from torch import Tensor
 T = TypeVar("T")
 
 
+class Shared:
+    """Base of dataclasses that hold no tensors, so that operations on a tree need not look inside them."""
+
+
 def tree_map(function: Callable[..., Any], tree: T, *others: T) -> T:
     """Apply a function to each tensor of a tree, together with its counterparts in the other trees."""
     return _map(function, tree, others)
@@ -23,7 +27,7 @@ def tree_map(function: Callable[..., Any], tree: T, *others: T) -> T:
 def _map(function: Callable[..., Any], tree: Any, others: Sequence[Any]) -> Any:
     if isinstance(tree, Tensor):
         return function(tree, *others)
-    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type | Shared):
         names = [field.name for field in dataclasses.fields(tree)]
         values = {n: _map(function, getattr(tree, n), [getattr(o, n) for o in others]) for n in names}
         return rebuilt(tree, values)

@@ -14,10 +14,11 @@ from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_flag, require_int, require_real
 from torchfactor.core.random import Streams
 from torchfactor.core.status import Status
-from torchfactor.core.trees import concatenate, take, tree_map, where
+from torchfactor.core.trees import Shared, concatenate, take, tree_map, where
 from torchfactor.models.fit import Fit
 from torchfactor.models.inputs import Data, Input, Labels, gather
 from torchfactor.models.panels import Panels, Sample, prepare
+from torchfactor.models.stationarity import warn_if_nonstationary
 
 F = TypeVar("F", bound=Fit)
 
@@ -30,6 +31,7 @@ class Context:
     sample: Sample
     fused: bool
     callback: Callback | None
+    carried: Any = None
 
     def common(self, n_iter: Tensor, status: Tensor) -> dict[str, Any]:
         """Return the fields of `Fit`, for the constructor of a subclass."""
@@ -44,7 +46,7 @@ class Context:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model(ABC, Generic[F]):
+class Model(Shared, ABC, Generic[F]):
     """An estimator's options.
 
     Attributes:
@@ -94,7 +96,10 @@ class Model(ABC, Generic[F]):
         Raises:
             ValueError: an option is impossible, or a single panel cannot be fitted.
         """
-        return self._fit(gather(data, resolve_device(device), resolve_dtype(dtype)), backend, callback)
+        given = gather(data, resolve_device(device), resolve_dtype(dtype))
+        if self._stationary:
+            warn_if_nonstationary(type(self).__name__, given)
+        return self._fit(given, backend, callback)
 
     @abstractmethod
     def _estimate(self, panels: Panels, context: Context) -> F:
@@ -118,9 +123,7 @@ class Model(ABC, Generic[F]):
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> F:
         self._check(given.labels)
-        fused = use_fused(
-            backend, given.data.device, self._kernels_agree, faster=self._kernels_win(given.data)
-        )
+        fused = use_fused(backend, given.data.device, self._kernels_agree, faster=self._kernels_win(given.data))
         batch, periods, series = given.data.shape
         needed = self._min_periods(given.labels)
         if periods < needed:
@@ -128,14 +131,13 @@ class Model(ABC, Generic[F]):
         size = batch
         if self._cells_per_pass and given.data.device.type == "cpu" and callback is None:
             size = max(16, self._cells_per_pass // (periods * series) // 16 * 16)
-        data = given.data.clone(
-            memory_format=torch.contiguous_format
-        )  # The fit must outlive the user's edits.
+        data = given.data.clone(memory_format=torch.contiguous_format)  # The fit must outlive the user's edits.
         parts = []
         with torch.no_grad():
             for first in range(0, batch, size):
                 span = slice(first, first + size)
-                part = Input(data[span], given.lengths[span], given.labels.of(range(batch)[span]), True)
+                labels = given.labels.of(range(batch)[span])
+                part = Input(data[span], given.lengths[span], labels, True, take(given.carried, span))
                 fit = self._fit_part(part, needed, fused, callback)
                 parts.append(replace(fit, sample=replace(fit.sample, data=None, labels=None)))  # type: ignore[arg-type]
         fits = concatenate(parts)
@@ -151,19 +153,19 @@ class Model(ABC, Generic[F]):
         panels, sample, status = prepare(given.data, given.lengths, given.labels, **options)
         sound = (status == Status.OK).nonzero()[:, 0]
         if len(sound) == len(status):
-            return _blanked(self._estimate(panels, Context(self, sample, fused, callback)))
+            return blanked(self._estimate(panels, Context(self, sample, fused, callback, given.carried)))
         if len(sound):
-            panels, kept = take((panels, sample), sound)
+            panels, kept, carried = take((panels, sample, given.carried), sound)
             kept = replace(kept, labels=given.labels.of(sound.tolist()))
         else:  # Only a fit knows the shapes of its results, so noise stands in for the data.
             noise = Streams.seeded(0, 1, status.device, given.data.dtype).normal(*given.data.shape[1:])
             lengths = torch.full_like(given.lengths[:1], noise.shape[1])
             panels, kept, _ = prepare(noise, lengths, given.labels.of([0]), **options)
-            callback = None
-        fit = self._estimate(panels, Context(self, kept, fused, callback))
+            callback, carried = None, take(given.carried, slice(1))
+        fit = self._estimate(panels, Context(self, kept, fused, callback, carried))
         spread = take(fit, ((status == Status.OK).cumsum(0) - 1).clamp_min(0))
         screened = status != Status.OK
-        return _blanked(
+        return blanked(
             replace(
                 spread,
                 sample=where(screened, sample, spread.sample),
@@ -173,7 +175,7 @@ class Model(ABC, Generic[F]):
         )
 
 
-def _blanked(fit: F) -> F:
+def blanked(fit: F) -> F:
     """Replace failed panels' results by NaN, -1 or False, according to their type."""
     broken = ~fit._finite() & ~fit.failed
     fit = replace(fit, status=fit.status.masked_fill(broken, Status.NUMERICAL_FAILURE))
@@ -185,6 +187,4 @@ def _blanked(fit: F) -> F:
         filler = torch.nan if tensor.is_floating_point() else False if tensor.dtype == torch.bool else -1
         return tensor.masked_fill(failed.view(-1, *[1] * (tensor.ndim - 1)), filler)
 
-    return replace(
-        tree_map(blank, fit), model=fit.model, sample=fit.sample, status=fit.status, n_iter=fit.n_iter
-    )
+    return replace(tree_map(blank, fit), model=fit.model, sample=fit.sample, status=fit.status, n_iter=fit.n_iter)

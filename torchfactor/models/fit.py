@@ -16,7 +16,7 @@ from torchfactor.core.devices import resolve_device
 from torchfactor.core.errors import OptionError
 from torchfactor.core.options import require_choice
 from torchfactor.core.status import Status
-from torchfactor.core.trees import rebuilt, take, tree_map
+from torchfactor.core.trees import Shared, rebuilt, take, tree_map
 from torchfactor.models.panels import Sample, over_time
 from torchfactor.models.summary import Summary, frame
 
@@ -119,9 +119,7 @@ class Fit:
         tables = {member: fit._frames() for member, fit in enumerate(self) if not fit.failed}
         names = dict.fromkeys(name for frames in tables.values() for name in frames)
         return {
-            name: pd.concat(
-                {key: frames[name] for key, frames in tables.items() if name in frames}, names=["panel"]
-            )
+            name: pd.concat({key: frames[name] for key, frames in tables.items() if name in frames}, names=["panel"])
             for name in names
         }
 
@@ -197,7 +195,7 @@ def _trimmed(instance: Any, length: int) -> Any:
         value = getattr(instance, field.name)
         if field.metadata.get("over_time"):
             value = tree_map(lambda tensor: tensor[:length], value)
-        elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        elif dataclasses.is_dataclass(value) and not isinstance(value, type | Shared):
             value = _trimmed(value, length)
         values[field.name] = value
     return rebuilt(instance, values)
@@ -230,9 +228,7 @@ class FactorFit(Fit):
         """(series,): the share of each series' variation, over its observed cells, that the factors explain."""
         data = self.sample.data
         total = (data - self.sample.mean[..., None, :]).square().nansum(-2)
-        return (1 - (data - self.fitted).square().nansum(-2) / total).masked_fill(
-            self.failed[..., None], torch.nan
-        )
+        return (1 - (data - self.fitted).square().nansum(-2) / total).masked_fill(self.failed[..., None], torch.nan)
 
     @property
     def factor_names(self) -> list[str]:

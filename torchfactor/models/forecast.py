@@ -25,6 +25,7 @@ class Forecast:
         upper: their upper ends.
         level: the intervals' probability.
         labels: those of the sample.
+        backcasts: how many of the steps are the sample's own last rows.
     """
 
     mean: Tensor
@@ -33,6 +34,7 @@ class Forecast:
     upper: Tensor
     level: float
     labels: Labels
+    backcasts: int = 0
 
     @classmethod
     def gaussian(cls, sample: Sample, mean: Tensor, variance: Tensor, level: float) -> "Forecast":
@@ -44,17 +46,17 @@ class Forecast:
     def to_frames(self) -> dict[str, pd.DataFrame]:
         """Return the four tensors of a single panel as labelled tables."""
         if self.mean.ndim != 2:
-            raise OptionError(
-                "to_frames labels one panel's forecast; choose it first, as in fits[0].forecast(4)"
-            )
-        periods = following(self.labels.periods[0], len(self.mean))
+            raise OptionError("to_frames labels one panel's forecast; choose it first, as in fits[0].forecast(4)")
+        rows = self.labels.periods[0]
+        periods = following(rows, len(self.mean) - self.backcasts)
+        periods = rows[-self.backcasts :].append(periods) if self.backcasts else periods
         names = ("mean", "standard_errors", "lower", "upper")
         return {name: frame(getattr(self, name), periods, self.labels.series[0]) for name in names}
 
 
-def check_forecast(steps: int, level: float) -> None:
+def check_forecast(steps: int, level: float, backcasts: int = 0) -> None:
     """Refuse an impossible horizon or probability."""
-    require_int("steps", steps, 1, MAX_HORIZON)
+    require_int("steps", steps, 0 if backcasts else 1, MAX_HORIZON)
     require_real("level", level, 0, 1, strict=True)
 
 

@@ -1,7 +1,7 @@
 """Turn whatever `fit` is given into one tensor and its labels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfactor.core.errors import DataError
 from torchfactor.core.limits import check_cells
+from torchfactor.core.trees import Shared
 from torchfactor.data.panel import Panel
 
 PanelLike = Tensor | np.ndarray | pd.DataFrame | pd.Series | Panel
@@ -18,7 +19,7 @@ Data = PanelLike | Sequence[PanelLike]
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Labels(Shared):
     """Names along the axes: one index per panel, or a single one that the batch shares.
 
     Attributes:
@@ -50,12 +51,25 @@ class Input:
         lengths: (batch,) periods in each panel.
         labels: their names.
         batched: whether the caller gave a batch axis.
+        carried: a tree of whatever else follows each panel to `Context.carried`, such as earlier parameters.
     """
 
     data: Tensor
     lengths: Tensor
     labels: Labels
     batched: bool
+    carried: Any = None
+
+    def with_series(self, series: pd.Index, ratios: tuple[int, ...]) -> "Input":
+        """Line the columns up with those of an earlier fit: by name where both have names, else by position."""
+        given, data = self.labels.series[0], self.data
+        if len(self.labels.series) == 1 and not any(isinstance(names, pd.RangeIndex) for names in (given, series)):
+            if len(absent := series.difference(given, sort=False)):
+                raise DataError(f"the data lack series {absent[0]!r}, which the model was fitted to")
+            data = data[..., given.get_indexer(series).tolist()]
+        if data.shape[-1] != len(series):
+            raise DataError(f"the data have {data.shape[-1]} series, but the model was fitted to {len(series)}")
+        return replace(self, data=data, labels=Labels(self.labels.periods, (series,), ratios))
 
 
 def gather(data: Data, device: torch.device, dtype: torch.dtype) -> Input:
@@ -105,9 +119,7 @@ def _frame_values(frame: pd.DataFrame) -> Tensor:
         raise DataError("the dates must rise from row to row; sort them and remove repeats")
     for name, kind in frame.dtypes.items():
         if kind.kind not in "fiub" and pd.api.types.infer_dtype(frame[name]) not in _NUMERIC_OBJECTS:
-            raise DataError(
-                f"series {name!r} is not numeric; drop it, or make it the index if it holds dates"
-            )
+            raise DataError(f"series {name!r} is not numeric; drop it, or make it the index if it holds dates")
     return _array_values(frame.to_numpy(dtype=np.float64, na_value=np.nan))
 
 

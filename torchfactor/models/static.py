@@ -127,13 +127,9 @@ class StaticFactor(Model[StaticFit]):
 
     def _estimate(self, panels: Panels, context: Context) -> StaticFit:
         first = start(panels, self.n_factors)
-        outcome = iterate(
-            step, panels, first, max_iter=self.max_iter, tol=self.tol, callback=context.callback
-        )
+        outcome = iterate(step, panels, first, max_iter=self.max_iter, tol=self.tol, callback=context.callback)
         loadings, noise = outcome.state
-        _, rotation = leading_eigen(
-            loadings.mT @ (loadings / noise[..., None]), self.n_factors, fused=panels.fused
-        )
+        _, rotation = leading_eigen(loadings.mT @ (loadings / noise[..., None]), self.n_factors, fused=panels.fused)
         loadings = loadings @ rotation
         loadings = loadings * factor_signs(loadings)
         means, covariances, loglik = infer(panels, Params(loadings, noise))

@@ -110,6 +110,4 @@ def agrees(device: torch.device) -> bool:
     )
     lengths = torch.full((5,), 7, device=device)
     ours = (filtered(model), smoothed(model), expectations(model, lengths))
-    return all_close(
-        ours, (tensor.filtered(model), tensor.smoothed(model), tensor.expectations(model, lengths))
-    )
+    return all_close(ours, (tensor.filtered(model), tensor.smoothed(model), tensor.expectations(model, lengths)))

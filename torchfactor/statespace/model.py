@@ -21,6 +21,7 @@ from torchfactor.core.linalg import (
     outer,
     pack,
     packed_outer,
+    ridged,
     stationary_covariance,
 )
 from torchfactor.core.options import require_int
@@ -124,9 +125,7 @@ class StateSpace:
                 tuple(sizes[axis] for axis in _AXES[name]),
             )
             if shape not in (value.shape, value.shape[1:]):
-                raise OptionError(
-                    f"{name} must have shape {shape} after any batch axis, not {tuple(value.shape)}"
-                )
+                raise OptionError(f"{name} must have shape {shape} after any batch axis, not {tuple(value.shape)}")
             object.__setattr__(self, name, value)
 
     def to(self, device: str | torch.device, dtype: str | torch.dtype | None = None) -> "StateSpace":
@@ -159,9 +158,7 @@ class StateSpace:
         states = _run(call.path.filtered, call._replace(data=longer))
         means, covs = states.means[:, -steps:], states.covariances[:, -steps:]
         noise = (
-            params["observation_var"]
-            if "observation_var" in params
-            else params["observation_cov"].diagonal(0, 1, 2)
+            params["observation_var"] if "observation_var" in params else params["observation_cov"].diagonal(0, 1, 2)
         )
         variances = ((design[:, None] @ covs) * design[:, None]).sum(-1) + noise[:, None]
         series = means @ design.mT
@@ -192,7 +189,7 @@ class StateSpace:
             initial_mean=model.initial_mean + matvec(covariance_root(model.initial_cov), shocks[:, 0]),
             intercept=intercept if model.intercept is None else intercept + model.intercept,
         )
-        paths = call.path.smoothed_means(model) + 0 * apart[:, None, None]
+        paths = call.path.smoothed_means(model).masked_fill(~apart.isfinite()[:, None, None], torch.nan)
         return call.result(paths.unflatten(0, (batch, draws)))
 
     def _given(self) -> dict[str, Tensor]:
@@ -211,18 +208,15 @@ class StateSpace:
         params, batch = _with_initial_state(params), max(lengths.values(), default=1)
         if not lengths:
             _require_possible(params, data)
+        # The recursions would carry on through a covariance with a negative direction, so poison its panel.
+        impossible = _indefinite(params["state_cov"]) | _indefinite(params["initial_cov"])
+        params["initial_mean"] = params["initial_mean"] + torch.where(impossible, torch.nan, 0.0)[..., None]
 
         gradient = torch.is_grad_enabled() and any(value.requires_grad for value in leaves((params, data)))
         if backend == "fused" and (gradient or states > fused.LARGEST_STATE):
-            raise OptionError(
-                f"backend='fused' gives no gradients, and stops at {fused.LARGEST_STATE} states"
-            )
-        kernels = use_fused(
-            backend, data.device, fused.agrees, faster=not gradient and fused.wins(states, data.device)
-        )
-        params = {
-            name: value.expand(batch, *value.shape[-len(_AXES[name]) :]) for name, value in params.items()
-        }
+            raise OptionError(f"backend='fused' gives no gradients, and stops at {fused.LARGEST_STATE} states")
+        kernels = use_fused(backend, data.device, fused.agrees, faster=not gradient and fused.wins(states, data.device))
+        params = {name: value.expand(batch, *value.shape[-len(_AXES[name]) :]) for name, value in params.items()}
         return _Call(params, data.expand(batch, -1, -1), fused if kernels else tensor, bool(lengths))
 
 
@@ -236,10 +230,13 @@ def _with_initial_state(params: dict[str, Tensor]) -> dict[str, Tensor]:
         defaults["initial_cov"] = stationary_covariance(transition, params["state_cov"])
     if "initial_mean" not in params and "state_intercept" in params:
         lu, pivots, _ = torch.linalg.lu_factor_ex(eye_like(transition) - transition)
-        defaults["initial_mean"] = torch.linalg.lu_solve(lu, pivots, params["state_intercept"][..., None])[
-            ..., 0
-        ]
+        defaults["initial_mean"] = torch.linalg.lu_solve(lu, pivots, params["state_intercept"][..., None])[..., 0]
     return {"initial_mean": transition.new_zeros(transition.shape[-1]), **defaults, **params}
+
+
+def _indefinite(covariance: Tensor) -> Tensor:
+    slack = torch.finfo(covariance.dtype).eps ** 0.5 * covariance.abs().amax((-2, -1), keepdim=True)
+    return torch.linalg.cholesky_ex(ridged(covariance + slack * eye_like(covariance)).detach()).info != 0
 
 
 def _require_possible(params: dict[str, Tensor], data: Tensor) -> None:
@@ -248,19 +245,14 @@ def _require_possible(params: dict[str, Tensor], data: Tensor) -> None:
         raise DataError(f"series {int(data.isinf().any(0).nonzero()[0])} has an infinite value")
     for name, value in reversed(params.items()):
         if not value.isfinite().all():
-            hint = "; give it, since an unstable transition has no stationary state" * name.startswith(
-                "initial"
-            )
+            hint = "; give it, since an unstable transition has no stationary state" * name.startswith("initial")
             raise OptionError(f"{name} is not finite{hint}")
-    noise = (
-        params["observation_var"].log()
-        if "observation_var" in params
-        else cholesky(params["observation_cov"])
-    )
+    for name in ("state_cov", "initial_cov"):
+        if _indefinite(params[name]):
+            raise OptionError(f"{name} must be positive semidefinite")
+    noise = params["observation_var"].log() if "observation_var" in params else cholesky(params["observation_cov"])
     if not noise.isfinite().all():
-        raise OptionError(
-            "the noise must have positive variance; DiffuseStateSpace takes series without noise"
-        )
+        raise OptionError("the noise must have positive variance; DiffuseStateSpace takes series without noise")
 
 
 def _collapse(params: dict[str, Tensor], data: Tensor) -> tuple[Collapsed, Tensor]:
@@ -281,9 +273,7 @@ def _collapse(params: dict[str, Tensor], data: Tensor) -> tuple[Collapsed, Tenso
         squares = (torch.linalg.vecdot(values, values, dim=1) * weights[..., 0]).sum(-1)
     else:
         # Missing cells become independent standard normal readings of nothing.
-        lower = cholesky(
-            params["observation_cov"][:, None] * outer(observed, observed) + (1 - observed).diag_embed()
-        )
+        lower = cholesky(params["observation_cov"][:, None] * outer(observed, observed) + (1 - observed).diag_embed())
         loads = torch.linalg.solve_triangular(lower, observed[..., None] * design[:, None], upper=False)
         white = torch.linalg.solve_triangular(lower, values.unflatten(1, (-1, repeats)).mT, upper=False)
         information, signal = pack(loads.mT @ loads), (white.mT @ loads).flatten(1, 2)
@@ -303,6 +293,4 @@ def _run(recursion: Any, call: _Call) -> Any:
     broken = ~result.loglik.isfinite()
     if not broken.any():
         return result
-    return tree_map(
-        lambda values: values.masked_fill(broken.view(-1, *[1] * (values.ndim - 1)), torch.nan), result
-    )
+    return tree_map(lambda values: values.masked_fill(broken.view(-1, *[1] * (values.ndim - 1)), torch.nan), result)

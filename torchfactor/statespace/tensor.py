@@ -100,9 +100,7 @@ def filtered(model: Collapsed) -> Filtered:
 def smoothed(model: Collapsed) -> Smoothed:
     """Run the filter and the smoother."""
     updates = list(_forward(model))
-    means, covs, lagged = (
-        torch.stack(parts[::-1], 1) for parts in zip(*_backward(model, updates), strict=True)
-    )
+    means, covs, lagged = (torch.stack(parts[::-1], 1) for parts in zip(*_backward(model, updates), strict=True))
     return Smoothed(_total(updates), means, symmetric(covs), lagged[:, :-1])
 
 
@@ -115,9 +113,7 @@ def expectations(model: Collapsed, lengths: Tensor) -> Expectations:
     """Smooth a model without intercept, summing over the first `lengths` (batch,) periods as the pass goes."""
     updates = list(_forward(model))
     size, rows = model.signal.shape[-1], model.transition.shape[-2]
-    previous, cross, current = (
-        torch.zeros_like(x) for x in (model.initial_cov, model.transition, model.state_cov)
-    )
+    previous, cross, current = (torch.zeros_like(x) for x in (model.initial_cov, model.transition, model.state_cov))
     means, seconds = [], []
     next_mean, next_second = model.initial_mean, model.initial_cov
     for t, (mean, cov, lagged) in zip(reversed(range(len(updates))), _backward(model, updates), strict=True):
@@ -129,6 +125,4 @@ def expectations(model: Collapsed, lengths: Tensor) -> Expectations:
         seconds.append(second[:, :size, :size])
         next_mean, next_second = mean, second
     sums = TransitionSums(symmetric(previous), cross, symmetric(current))
-    return Expectations(
-        _total(updates), torch.stack(means[::-1], 1), pack(torch.stack(seconds[::-1], 1)), sums
-    )
+    return Expectations(_total(updates), torch.stack(means[::-1], 1), pack(torch.stack(seconds[::-1], 1)), sums)

@@ -5,13 +5,14 @@ import os
 import threading
 from array import array
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchfactor.core.kernels.threads import in_parallel
 
 _PRELUDE = Path(__file__).with_name("prelude.h")
 _LANES = 8
@@ -20,7 +21,7 @@ _WORDS = 64
 _HEADER = ("batch", "threads", "scratch", "scratch size")
 _CUDA_SCRATCH_BYTES = 2**30
 # Waking a second thread takes about as long as this many multiply-adds.
-_WORK_PER_THREAD = 1_000_000
+_WORK_PER_THREAD = 500_000
 _COMPILING = threading.Lock()
 
 
@@ -42,12 +43,6 @@ def load_warp() -> Any:
         os.close(null)
         warp.config.log_level = level
     return warp
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Return this process's pool: a forked child inherits no threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"torchfactor-{process}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,13 +108,7 @@ class Kernel:
             warp.launch(kernel, dim=threads, inputs=[packed, 0], stream=stream)
             return
         # A CPU launch uses one thread but releases the GIL.
-        launch = functools.partial(warp.launch, kernel, dim=1, device="cpu")
-        others = [_pool(os.getpid()).submit(launch, inputs=[packed, thread]) for thread in range(1, threads)]
-        try:
-            launch(inputs=[packed, 0])
-        finally:
-            for other in others:
-                other.result()
+        in_parallel(lambda thread: warp.launch(kernel, dim=1, inputs=[packed, thread], device="cpu"), threads)
 
     def specialise(self, constants: Mapping[str, int], dtype: torch.dtype, lanes: int = 1) -> Any:
         """Build the Warp kernel for one set of constants, without compiling it."""
@@ -176,9 +165,7 @@ def _word_vector() -> Any:
 
 
 @functools.cache
-def _loaded(
-    kernel: Kernel, constants: tuple[tuple[str, int], ...], dtype: torch.dtype, lanes: int, device: str
-) -> Any:
+def _loaded(kernel: Kernel, constants: tuple[tuple[str, int], ...], dtype: torch.dtype, lanes: int, device: str) -> Any:
     """Compile a specialisation, or fetch it from Warp's cache on disk, and load it quietly."""
     warp = load_warp()
     with _COMPILING, warp.ScopedLogLevel(warp.LOG_WARNING):
@@ -197,7 +184,5 @@ def _dense(name: str, tensor: Tensor | int | None, like: Tensor, dtype: torch.dt
         dtype,
         like.device,
     ):
-        raise TypeError(
-            f"kernel argument {name} must be a {dtype} tensor of {len(like)} members on {like.device}"
-        )
+        raise TypeError(f"kernel argument {name} must be a {dtype} tensor of {len(like)} members on {like.device}")
     return tensor if tensor.is_contiguous() or tensor[0].is_contiguous() else tensor.contiguous()

@@ -8,6 +8,7 @@
 #define FN __device__ inline
 #else
 #define FN inline __attribute__((always_inline))
+#pragma clang fp contract(fast)
 #endif
 
 #define FOR(i, count) for (int i = 0; i < (count); ++i)

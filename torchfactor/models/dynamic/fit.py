@@ -1,0 +1,247 @@
+"""A fitted dynamic factor model, and what can be done with one."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfactor.core.errors import DataError
+from torchfactor.core.linalg import diagonal, outer, unpack
+from torchfactor.core.loop import Callback
+from torchfactor.core.options import require_int
+from torchfactor.core.status import Status
+from torchfactor.core.trees import take, tree_map
+from torchfactor.models.base import blanked
+from torchfactor.models.dynamic import news, responses
+from torchfactor.models.dynamic.infer import infer
+from torchfactor.models.dynamic.predict import expected_cells, given, predict_rows
+from torchfactor.models.dynamic.problem import Params, Problem, aggregate, weight_matrix
+from torchfactor.models.dynamic.rotation import normalise
+from torchfactor.models.dynamic.structure import Structure
+from torchfactor.models.fit import FactorFit
+from torchfactor.models.forecast import Forecast, check_forecast
+from torchfactor.models.inputs import Data, Input, gather
+from torchfactor.models.panels import Sample, over_time
+from torchfactor.models.summary import frame
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DynamicFit(FactorFit):
+    """A fitted `DynamicFactor`, with r factors in all. The state lists them lag by lag, the latest first.
+
+    Within each block the factors are rotated to orthonormal second moments and orthogonal loadings of falling
+    size. Parameters are on the scale on which the model saw the data.
+
+    Attributes:
+        loglik: the Gaussian log likelihood.
+        standard_errors: (time, r) of the factors, given the parameters.
+        idiosyncratic_var: (series,) the variances of the errors' innovations, at the frequency of the rows.
+        idiosyncratic_ar: (series,) the errors' AR coefficients; zero if they are white.
+        floored: (series,) whether a variance lies on its floor.
+        transition: (r, r * lags).
+        state_cov: (r, r).
+        initial_mean: (r * lags,) of the first state: that of the first row, unless a lower-frequency series
+            reaches further back than the lags do; the state then starts as much earlier.
+        initial_cov: (r * lags, r * lags).
+        latent: (time, lower-frequency series) their unseen values at the frequency of the rows.
+        presample: (periods, r + lower-frequency series) `factors` and `latent` before the first row.
+        structure: the blocks and the aggregation weights.
+    """
+
+    loglik: Tensor
+    standard_errors: Tensor = over_time()
+    idiosyncratic_var: Tensor
+    idiosyncratic_ar: Tensor
+    floored: Tensor
+    transition: Tensor
+    state_cov: Tensor
+    initial_mean: Tensor
+    initial_cov: Tensor
+    latent: Tensor = over_time()
+    presample: Tensor
+    structure: Structure
+
+    @property
+    def factor_names(self) -> list[str]:
+        return self.structure.factor_names()
+
+    def forecast(self, steps: int, *, level: float = 0.95, backcasts: int = 0) -> Forecast:
+        """Forecast all series, taking the parameters as known.
+
+        Args:
+            steps: periods after each panel's last row.
+            level: the intervals' probability.
+            backcasts: also give this many of the last rows, whose missing cells get intervals too.
+        """
+        fits = self.as_batch()
+        require_int("backcasts", backcasts, 0, int(fits.sample.lengths.min()))
+        check_forecast(steps, level, backcasts)
+        data, first = pad(fits._seen(), (0, 0, 0, steps), value=torch.nan), fits.sample.lengths - backcasts
+        moments = predict_rows(data, fits._params(), self.structure, first, backcasts + steps, self._fused)
+        mean, variance = self._like_self(moments)
+        return replace(Forecast.gaussian(self.sample, mean, variance, level), backcasts=backcasts)
+
+    def apply(self, data: Data) -> "DynamicFit":
+        """Smooth other data of the same series at these parameters, means and scales.
+
+        The fit of one panel serves a whole batch; a batch of fits needs as many panels.
+        """
+        new, fits = self._matched(data)
+        infinite, culprit = new.data.isinf().any(1).max(-1)
+        culprit = culprit.where(infinite, fits.sample.culprit)
+        sample = Sample(new.data.clone(), fits.sample.mean, fits.sample.scale, new.lengths, culprit, new.labels)
+        common = {"model": self.model, "sample": sample, "n_iter": fits.n_iter, "backend": self.backend}
+        common["status"] = fits.status.masked_fill(infinite, Status.INFINITE_VALUE)
+        problem = given(sample.standardized(), self.structure, self._fused, new.lengths)
+        result = evaluate(problem, fits._params().reordered(self.structure.order), common, rotate=False)
+        result = blanked(replace(result, floored=fits.floored))
+        if new.batched or self.batched:
+            return result
+        if result.failed[0]:
+            raise DataError(f"the fit cannot be applied to this panel: {result.problems()[0]}")
+        return result[0]
+
+    def refit(self, data: Data, *, callback: Callback | None = None, **options: Any) -> "DynamicFit":
+        """Run EM on other data of the same series, from these parameters. `options` are those of the iteration."""
+        if unknown := set(options) - {"max_iter", "tol", "accelerate"}:
+            raise TypeError(f"refit can change max_iter, tol and accelerate, but not {unknown.pop()}")
+        new, fits = self._matched(data)
+        new = replace(new, batched=new.batched or self.batched, carried=fits._params())
+        return replace(self.model, method="em", **options)._fit(new, self.backend, callback)
+
+    def news(self, data: Data, target: Hashable, period: Any, *, level: float = 0.95) -> news.News:
+        """Split the change in one cell's estimate, from this fit's data to a newer vintage, by its causes.
+
+        Args:
+            data: the newer vintage.
+            target: the series.
+            period: a row's label or, if the rows are dates, a longer period such as "2016Q4", which stands for
+                its last row. It may lie after the data.
+            level: the probability of the new estimate's interval.
+        """
+        new, fits = self._matched(data)
+        found = news.decompose(fits.sample, new, fits._params(), self.structure, target, period, level)
+        return found if new.batched or self.batched else tree_map(lambda values: values[0], found)
+
+    def impulse_responses(self, steps: int = 24, *, cumulative: bool = False) -> Tensor:
+        """Return the series' responses (steps + 1, series, r), in their units, to unit shocks in Cholesky order."""
+        fits = self.as_batch()
+        return self._like_self(responses.respond(fits._params(), fits.sample.scale, self.structure, steps, cumulative))
+
+    def bootstrap(
+        self, draws: int = 200, *, steps: int = 24, cumulative: bool = False, level: float = 0.9, seed: int = 0
+    ) -> responses.Bands:
+        """Return percentile bands from panels simulated with the data's gaps, and refitted as one batch."""
+        return self._like_self(responses.bootstrap(self.as_batch(), draws, steps, cumulative, level, seed))
+
+    @property
+    def _fused(self) -> bool:
+        return self.backend == "fused"
+
+    def _like_self(self, tree: Any) -> Any:
+        return tree if self.batched else tree_map(lambda values: values[0], tree)
+
+    def _params(self) -> Params:
+        errors = (self.idiosyncratic_var, self.idiosyncratic_ar)
+        return Params(self.loadings, *errors, self.transition, self.state_cov, self.initial_mean, self.initial_cov)
+
+    def _seen(self) -> Tensor:
+        return self.sample.standardized()
+
+    def _path(self) -> Tensor:
+        return torch.cat([self.presample, torch.cat([self.factors, self.latent], -1)], -2)
+
+    def _matched(self, data: Data) -> tuple[Input, Self]:
+        """Read new data with their columns in this fit's order, and repeat the fit for each panel."""
+        new, fits = gather(data, self.factors.device, self.factors.dtype), self.as_batch()
+        new = new.with_series(self.series, self.sample.labels.ratios)
+        if len(fits) not in (1, len(new.data)):
+            raise DataError(f"{len(fits)} fits need as many panels, not {len(new.data)}")
+        return new, take(fits, torch.arange(len(new.data), device=new.data.device) % len(fits))
+
+    def _common_component(self) -> Tensor:
+        if not self.structure.slow:
+            return super()._common_component()
+        common = self._path()[..., : self.structure.n_factors] @ self.loadings.mT
+        return aggregate(common, weight_matrix(self.structure, common))[..., -self.factors.shape[-2] :, :]
+
+    def _expected(self) -> Tensor:
+        if self.structure.plain:
+            return self.fitted
+        fits = self.as_batch()
+        cells = self._like_self(expected_cells(fits._seen(), fits._params(), fits._path(), self.structure))
+        return self._within_sample(self.sample.restore(cells))
+
+    def _finite(self) -> Tensor:
+        return super()._finite() & self.loglik.isfinite()
+
+    def _frames(self) -> dict[str, pd.DataFrame]:
+        frames, names = super()._frames(), self.factor_names
+        frames["series"]["idiosyncratic_var"] = self.idiosyncratic_var.cpu().numpy()
+        if self.structure.autoregressive:
+            frames["series"]["idiosyncratic_ar"] = self.idiosyncratic_ar.cpu().numpy()
+        frames["standard_errors"] = frame(self.standard_errors, self.periods, names)
+        frames["transition"] = self._highlights()["Transition"]
+        return frames | {"state_cov": frame(self.state_cov, names, names)}
+
+    def _facts(self) -> dict[str, object]:
+        facts = super()._facts() | {"errors": self.model.idiosyncratic, "log likelihood": float(self.loglik)}
+        if self.structure.slow:
+            facts["lower-frequency series"] = len(self.structure.slow)
+        if self.floored.any():
+            facts["variances at the floor"] = ", ".join(map(str, self.series[self.floored.cpu().numpy()]))
+        return facts
+
+    def _highlights(self) -> dict[str, pd.DataFrame]:
+        lagged = [f"{name}, lag {lag + 1}" for lag in range(self.structure.lags) for name in self.factor_names]
+        return {"Transition": frame(self.transition, self.factor_names, lagged)}
+
+    def _figures(self) -> dict[str, Callable[[], "Figure"]]:
+        from torchfactor.plots.factors import plot_factors
+
+        def with_bands() -> "Figure":
+            paths = (self.factors + reach * self.standard_errors for reach in (0, -1.96, 1.96))
+            return plot_factors(*(frame(path, self.periods, self.factor_names) for path in paths))
+
+        return super()._figures() | {"factors": with_bands}
+
+
+def evaluate(problem: Problem, params: Params, common: dict[str, Any], *, rotate: bool) -> DynamicFit:
+    """Smooth at the final parameters, whose series are in the order of EM, and assemble the result."""
+    structure, panels, size = problem.structure, problem.panels, problem.structure.n_factors
+    posterior, floored = infer(problem, params), (params.noise <= problem.floor)[:, structure.user_order]
+    params, second = params.reordered(structure.user_order), unpack(posterior.second)
+    covariances = second - outer(posterior.means, posterior.means)
+    presample = 0 if posterior.path is None else structure.presample
+    path = posterior.means if posterior.path is None else posterior.path.means
+    if rotate:
+        average = (panels.in_sample().mT @ second.flatten(2)).view(-1, size, size) / panels.lengths[:, None, None]
+        params, turn = normalise(params, average, structure, panels.fused)
+        path = torch.cat([path[..., :size] @ turn.mT, path[..., size:]], -1)
+        variances = covariances.flatten(2) @ outer(turn, turn).flatten(2).mT
+    else:
+        variances = diagonal(covariances)
+    return DynamicFit(
+        **common,
+        factors=path[:, presample:, :size].contiguous(),
+        loadings=params.loadings,
+        loglik=posterior.loglik,
+        standard_errors=variances.clamp_min(0).sqrt(),
+        idiosyncratic_var=params.noise,
+        idiosyncratic_ar=params.persistence,
+        floored=floored,
+        transition=params.transition,
+        state_cov=params.state_cov,
+        initial_mean=params.initial_mean,
+        initial_cov=params.initial_cov,
+        latent=path[:, presample:, size:].contiguous(),
+        presample=path[:, :presample].contiguous(),
+        structure=structure,
+    )

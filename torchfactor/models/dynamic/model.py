@@ -1,0 +1,165 @@
+"""The options of the dynamic factor model, and its estimation from start to finish."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.errors import OptionError
+from torchfactor.core.limits import check_state_size
+from torchfactor.core.loop import Callback, Outcome, iterate
+from torchfactor.core.options import require_choice, require_flag, require_int
+from torchfactor.core.status import Status
+from torchfactor.models.base import Context, Model
+from torchfactor.models.blocks import freeze_blocks, resolve_blocks
+from torchfactor.models.components import variance_floor
+from torchfactor.models.dynamic import em
+from torchfactor.models.dynamic.fit import DynamicFit, evaluate
+from torchfactor.models.dynamic.problem import Params, Problem, arrange
+from torchfactor.models.dynamic.structure import AGGREGATIONS, GLOBAL, FactorBlock, Structure, aggregation_weights
+from torchfactor.models.inputs import Input, Labels
+from torchfactor.models.panels import Panels
+from torchfactor.statespace import banded, fused
+
+
+@dataclass(frozen=True)
+class DynamicFactor(Model[DynamicFit]):
+    """Factors that follow a VAR, fitted by EM under any pattern of missing cells.
+
+    Attributes:
+        n_factors: factors that load on all series; with `blocks` it may be 0.
+        lags: the order of their VAR.
+        idiosyncratic: "white" or "ar1" errors.
+        blocks: further factors that load on chosen series alone, each block with a VAR of its own: labels per
+            series, a mapping, a file or a pattern. A series may be in several blocks.
+        n_block_factors: a number for all blocks, or a mapping from their names (1 for those left out).
+        block_lags: likewise for their VARs; `lags` by default.
+        ratios: for lower-frequency series, the rows in one of their periods, by name. A `Panel` brings its own.
+            Each value stands in the last row of its period.
+        aggregation: what those series measure, for all or by name: "flow" (the growth of a sum or an average),
+            "stock" (the growth of an end-of-period level) or "point" (the last row's own value).
+        method: "em", or "two-step" to smooth once at the starting values.
+        start: "pca" or "subspace".
+        accelerate: use SQUAREM.
+    """
+
+    n_factors: int = 1
+    lags: int = 1
+    idiosyncratic: str = "white"
+    blocks: Any = None
+    _: KW_ONLY
+    n_block_factors: int | Mapping[str, int] = 1
+    block_lags: int | Mapping[str, int] | None = None
+    ratios: Mapping[str, int] | None = None
+    aggregation: str | Mapping[str, str] = "flow"
+    method: str = "em"
+    start: str = "pca"
+    accelerate: bool = True
+
+    _cells_per_pass: ClassVar[int | None] = 2**21
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_int("n_factors", self.n_factors, 1 if self.blocks is None else 0)
+        require_int("lags", self.lags)
+        require_choice("idiosyncratic", self.idiosyncratic, ("white", "ar1"))
+        require_choice("method", self.method, ("em", "two-step"))
+        require_choice("start", self.start, ("pca", "subspace"))
+        require_flag("accelerate", self.accelerate)
+        if self.blocks is not None:
+            object.__setattr__(self, "blocks", freeze_blocks(self.blocks))
+        if not isinstance(self.ratios, Mapping | None):
+            raise OptionError(f"ratios must map names of series to whole numbers, not {self.ratios!r}")
+        for name in ("n_block_factors", "block_lags", "ratios", "aggregation"):
+            option = getattr(self, name)
+            if isinstance(option, Mapping):
+                object.__setattr__(self, name, {str(key): value for key, value in option.items()})
+            for value in option.values() if isinstance(option, Mapping) else [option]:
+                if name == "aggregation":
+                    require_choice(name, value, AGGREGATIONS)
+                elif option is not None or name == "n_block_factors":
+                    require_int(name, value)
+
+    def _structure(self, labels: Labels, warn: bool = False) -> Structure:
+        names = [str(name) for name in labels.series[0]]
+        members = {} if self.blocks is None else resolve_blocks(self.blocks, names, warn=warn).members()
+        if self.n_factors and GLOBAL in members:
+            raise OptionError(f"a block is called {GLOBAL!r}, as the global factors are; rename it or set n_factors=0")
+        counts = _per_name("n_block_factors", self.n_block_factors, list(members), [1] * len(members))
+        lags = _per_name("block_lags", self.block_lags, list(members), [self.lags] * len(members))
+        blocks = [FactorBlock(GLOBAL, self.n_factors, self.lags, tuple(range(len(names))))] if self.n_factors else []
+        blocks += map(FactorBlock, members, counts, lags, map(tuple, members.values()))
+        ratios = _per_name("ratios", self.ratios, names, list(labels.ratios or [1] * len(names)))
+        kinds = _per_name("aggregation", self.aggregation, names, ["flow"] * len(names))
+        check_state_size(sum(block.n_factors for block in blocks) * max(self.lags, *lags, *ratios))
+        weights = tuple(map(aggregation_weights, kinds, ratios))
+        return Structure(tuple(blocks), tuple(ratios), weights, self.idiosyncratic == "ar1")
+
+    def _check(self, labels: Labels) -> None:
+        for block in self._structure(labels, warn=True).blocks:
+            if block.n_factors > len(block.members):
+                option = "n_factors" if block.name == GLOBAL else f"n_block_factors of block {block.name!r}"
+                raise OptionError(f"{option} is {block.n_factors}, more than its {len(block.members)} series")
+
+    def _min_periods(self, labels: Labels) -> int:
+        """Each VAR needs as many residuals as it has equations, beyond its coefficients."""
+        structure = self._structure(labels)
+        return structure.lags + 1 + max(block.n_factors * (block.lags + 1) for block in structure.blocks)
+
+    def _fit(self, given: Input, backend: str, callback: Callback | None) -> DynamicFit:
+        structure = self._structure(given.labels)
+        states = structure.n_factors * structure.lags if structure.plain else 0
+        if backend == "fused" and states > fused.LARGEST_STATE:
+            raise OptionError(f"backend='fused' stops at {fused.LARGEST_STATE} states (factors times lags)")
+        if backend == "auto" and not fused.wins(states, given.data.device):
+            backend = "tensor"
+        return super()._fit(given, backend, callback)
+
+    @staticmethod
+    def _kernels_agree(device: torch.device) -> bool:
+        return fused.agrees(device) and banded.agrees(device)
+
+    def _estimate(self, panels: Panels, context: Context) -> DynamicFit:
+        structure = self._structure(context.sample.labels)
+        problem = arrange(panels, variance_floor(panels), structure)
+        if context.carried is None:
+            params = em.start(problem, panels, em.starting_factors(panels, structure, self.start))
+        else:
+            params = context.carried.reordered(structure.order)
+            params = params._replace(noise=torch.maximum(params.noise, problem.floor))
+        outcome = self._iterate(problem, params, context)
+        status, sample = outcome.status, context.sample
+        if structure.slow:
+            crowded, culprit = _crowded(panels.observed, structure).max(-1)
+            status = status.masked_fill(crowded, Status.OFF_GRID)
+            sample = replace(sample, culprit=culprit.where(crowded, sample.culprit))
+        common = replace(context, sample=sample).common(outcome.n_iter, status)
+        return evaluate(problem, outcome.state, common, rotate=True)
+
+    def _iterate(self, problem: Problem, params: Params, context: Context) -> Outcome[Params]:
+        if self.method == "two-step":
+            return Outcome(params, torch.zeros_like(problem.panels.lengths), torch.zeros_like(problem.panels.lengths))
+        limits: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "callback": context.callback}
+        if not self.accelerate:
+            return iterate(em.step, problem, params, **limits)
+        squarem = em.ACCELERATED
+        outcome = iterate(squarem.step, problem, squarem.start(params), distance=squarem.distance, **limits)
+        return Outcome(outcome.state.best, outcome.n_iter, outcome.status)
+
+
+def _per_name(option: str, value: Any, names: list[str], defaults: list[Any]) -> list[Any]:
+    """Spread an option that is one value for all, a mapping from some of the names, or None."""
+    if not isinstance(value, Mapping):
+        return defaults if value is None else [value] * len(names)
+    if unknown := sorted(set(value) - set(names)):
+        raise OptionError(f"{option} names {unknown[0]!r}, which is not among {', '.join(names)[:200] or 'the blocks'}")
+    return [value.get(name, default) for name, default in zip(names, defaults, strict=True)]
+
+
+def _crowded(observed: Tensor, structure: Structure) -> Tensor:
+    """Flag the series (batch, series) that have values in more than one row of their periods."""
+    rows = torch.arange(observed.shape[1], device=observed.device)[:, None]
+    phase = rows % torch.tensor(structure.ratios, device=observed.device)
+    return phase.where(observed > 0, -1).amax(1) > phase.where(observed > 0, len(rows)).amin(1)

@@ -1,0 +1,201 @@
+"""News: why a nowcast moved between two vintages (Banbura and Modugno 2014).
+
+At fixed parameters an estimate is linear in the data, so each cell's weight is a derivative, and one backward
+pass through the smoother gives them all.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfactor.core.errors import DataError, OptionError
+from torchfactor.core.limits import MAX_HORIZON
+from torchfactor.core.options import require_real
+from torchfactor.models.dynamic.precision import solve_path
+from torchfactor.models.dynamic.predict import expected_cells, given, predict_rows
+from torchfactor.models.dynamic.problem import Params
+from torchfactor.models.dynamic.structure import GLOBAL, Structure
+from torchfactor.models.forecast import following
+from torchfactor.models.inputs import Input
+from torchfactor.models.panels import Sample
+from torchfactor.models.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class News:
+    """The change in one estimate, in the data's units: `new - old` is the sum of both kinds of impact.
+
+    Attributes:
+        old: the estimate from the old vintage.
+        new: the estimate from the new one.
+        standard_error: of the new estimate.
+        lower: its interval's lower end.
+        upper: its upper end.
+        release_impacts: (time, series) of the cells that the new vintage adds, and zero elsewhere.
+        revision_impacts: (time, series) of the cells that it changes or withdraws.
+        weights: (time, series) impact per unit of surprise or revision.
+        expected: (time, series) each cell's estimate from the old vintage, once revised.
+        old_data: (time, series).
+        new_data: (time, series).
+        target: the series.
+        period: the row.
+        level: the interval's probability.
+        periods: row labels.
+        series: column labels.
+        blocks: per series, the names of its blocks, joined.
+    """
+
+    old: Tensor
+    new: Tensor
+    standard_error: Tensor
+    lower: Tensor
+    upper: Tensor
+    release_impacts: Tensor
+    revision_impacts: Tensor
+    weights: Tensor
+    expected: Tensor
+    old_data: Tensor
+    new_data: Tensor
+    target: Hashable
+    period: Hashable
+    level: float
+    periods: pd.Index
+    series: pd.Index
+    blocks: tuple[str, ...]
+
+    def to_frames(self) -> dict[str, pd.DataFrame]:
+        """Return a single panel's nowcast, releases and revisions, and the impacts by series and by block."""
+        if self.old.ndim:
+            raise OptionError("tables describe one panel; choose it first, as in fits[0].news(...)")
+        before, after = ~self.old_data.isnan(), ~self.new_data.isnan()
+        releases = {"actual": self.new_data, "expected": self.expected, "surprise": self.new_data - self.expected}
+        revisions = {"old": self.old_data, "new": self.new_data}
+        totals = torch.stack([self.release_impacts.sum(0), self.revision_impacts.sum(0)], -1).cpu().numpy()
+        by_series = pd.DataFrame(totals, self.series.rename("series"), ["releases", "revisions"])
+        by_series["total"] = by_series.sum(axis=1)
+        nowcast = {"old": float(self.old), **by_series[["revisions", "releases"]].sum()}
+        nowcast |= {name: float(getattr(self, name)) for name in ("new", "standard_error", "lower", "upper")}
+        return {
+            "nowcast": pd.DataFrame(nowcast, pd.Index([f"{self.target} {self.period}"], name="target")),
+            "releases": self._cells(after & ~before, releases, self.release_impacts),
+            "revisions": self._cells(before & (self.old_data != self.new_data), revisions, self.revision_impacts),
+            "by_series": by_series,
+            "by_block": by_series.groupby(pd.Index(self.blocks, name="block"), sort=False).sum(),
+        }
+
+    def summary(self) -> Summary:
+        """Describe the change in a screenful of text."""
+        frames = self.to_frames()
+        facts = {name.replace("_", " "): float(value) for name, value in frames["nowcast"].iloc[0].items()}
+        tables = {"Releases": frames["releases"], "By block": frames["by_block"]}
+        return Summary(f"News on {self.target} in {self.period}", facts, tables)
+
+    def plot(self) -> "Figure":
+        """Draw the way from the old estimate to the new one."""
+        from torchfactor.plots.news import plot_news
+
+        blocks = pd.Series(self.blocks, self.series)
+        return plot_news(self.to_frames()["by_series"], blocks, float(self.old), f"{self.target} in {self.period}")
+
+    def _cells(self, chosen: Tensor, columns: dict[str, Tensor], impacts: Tensor) -> pd.DataFrame:
+        series, rows = chosen.mT.nonzero().cpu().unbind(1)
+        labels = [self.series[series.numpy()], self.periods[rows.numpy()]]
+        columns = columns | {"weight": self.weights, "impact": impacts}
+        values = {name: cells.cpu()[rows, series].numpy() for name, cells in columns.items()}
+        return pd.DataFrame(values, pd.MultiIndex.from_arrays(labels, names=["series", "period"]))
+
+
+def decompose(
+    sample: Sample, vintage: Input, params: Params, structure: Structure, target: Hashable, period: Any, level: float
+) -> News:
+    """Go from the sample to the vintage in three steps: withdrawals, revisions, then releases."""
+    require_real("level", level, 0, 1, strict=True)
+    series = sample.labels.series[0]
+    if target not in series:
+        raise OptionError(f"the target {target!r} is not among the series")
+    if vintage.data.isinf().any() and not vintage.batched:
+        raise DataError(f"series {series[int(vintage.data.isinf().any(1).nonzero()[0, 1])]!r} has an infinite value")
+    periods, row = _locate(sample.labels.periods[0], vintage.labels.periods[0], period)
+    column = series.get_loc(target)
+    old, new = (pad(x, (0, 0, 0, len(periods) - x.shape[1]), value=torch.nan) for x in (sample.data, vintage.data))
+    mean, scale = sample.mean[:, None], sample.scale[:, None]
+
+    def smooth(data: Tensor) -> tuple[Tensor, Tensor]:
+        """Return all cells' estimates, and their weights in the target's."""
+        with torch.enable_grad():
+            data = data.detach().requires_grad_()
+            seen = (data - mean) / scale
+            path = solve_path(given(seen, structure, False), params.reordered(structure.order)).means
+            cells = expected_cells(seen, params, path.to(data.dtype), structure) * scale + mean
+            return cells.detach(), torch.autograd.grad(cells[:, row, column].sum(), data)[0]
+
+    released, withdrawn = old.isnan() & ~new.isnan(), new.isnan() & ~old.isnan()
+    old_cells, old_weights = smooth(old)
+    kept_cells = smooth(old.masked_fill(withdrawn, torch.nan))[0] if withdrawn.any() else old_cells
+    expected, revised_weights = smooth(new.masked_fill(released, torch.nan))
+    new_cells, new_weights = smooth(new)
+    weights = new_weights.where(released, old_weights.where(withdrawn, revised_weights))
+    revisions = (kept_cells.where(withdrawn, new) - old).masked_fill(old.isnan(), 0)
+
+    first = torch.full_like(sample.lengths, row)
+    variance = predict_rows((new - mean) / scale, params, structure, first, 1, False)[1][:, 0, column]
+    estimate, error = new_cells[:, row, column], variance.clamp_min(0).sqrt() * sample.scale[:, column]
+    reach = NormalDist().inv_cdf(0.5 + level / 2) * error
+    return News(
+        old=old_cells[:, row, column],
+        new=estimate,
+        standard_error=error,
+        lower=estimate - reach,
+        upper=estimate + reach,
+        release_impacts=weights * (new - expected).where(released, 0),
+        revision_impacts=weights * revisions,
+        weights=weights,
+        expected=expected,
+        old_data=old,
+        new_data=new,
+        target=target,
+        period=periods[row],
+        level=level,
+        periods=periods,
+        series=series,
+        blocks=_block_names(structure),
+    )
+
+
+def _locate(old: pd.Index, new: pd.Index, period: Any) -> tuple[pd.Index, int]:
+    """Return row labels that cover both vintages and the period, and the period's position."""
+    shorter, periods = sorted((old, new), key=len)
+    if not periods[: len(shorter)].equals(shorter):
+        raise DataError(f"the vintages' rows do not match: one starts in {old[0]}, the other in {new[0]}")
+    try:
+        if isinstance(periods, pd.PeriodIndex):
+            row = (pd.Period(str(period)).asfreq(periods.freq, "end") - periods[0]).n
+        elif isinstance(periods, pd.DatetimeIndex):
+            found = periods.append(following(periods, 1000)).get_loc(period)
+            row = found.stop - 1 if isinstance(found, slice) else found
+        else:
+            row = periods.get_loc(period) if period in periods else len(periods) + period - following(periods, 1)[0]
+    except (KeyError, TypeError, ValueError):
+        row = -1
+    if not 0 <= row < len(periods) + MAX_HORIZON:
+        raise OptionError(
+            f"period {period!r} is neither a row of the data, which start in {periods[0]}, nor a later one"
+        )
+    return periods.append(following(periods, row + 1 - len(periods))) if row >= len(periods) else periods, int(row)
+
+
+def _block_names(structure: Structure) -> tuple[str, ...]:
+    """Name each series' blocks, apart from those that hold every series."""
+    count = len(structure.ratios)
+    partial = {block.name: set(block.members) for block in structure.blocks if len(block.members) < count}
+    joined = (" + ".join(name for name, members in partial.items() if n in members) for n in range(count))
+    return tuple(name or GLOBAL for name in joined)

@@ -1,0 +1,145 @@
+"""The joint density of the data and all unseen values, as one banded system.
+
+Each period's unknowns are its factors, the slow series' high-frequency values, and a Lagrange multiplier for
+each slow series that makes those values aggregate to the observations exactly. A precision is less forgiving
+than a covariance, so the system is always held in float64.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfactor.core.errors import LimitError
+from torchfactor.core.linalg import diagonal, eye_like, inverse_and_logdet, matvec, outer, unpack
+from torchfactor.core.trees import tree_map
+from torchfactor.models.dynamic.links import Links, add_at, carry_and_spread, pick
+from torchfactor.models.dynamic.problem import Aggregates, Params, Problem, collapse
+from torchfactor.statespace.banded import solve_banded
+
+MAX_BAND_CELLS = 2**28
+
+
+class PathSolution(NamedTuple):
+    """Without the multipliers: `size` counts the factors and the slow series."""
+
+    loglik: Tensor  # (batch,)
+    means: Tensor  # (batch, time, size)
+    covariances: Tensor  # (batch, time, lags + 1, size, size) with earlier periods
+    probed: Tensor  # (batch, time, size, probes) covariances with the probes
+
+
+def band_shape(problem: Problem) -> tuple[int, int, int, int]:
+    """Return one panel's band's shape, or refuse it."""
+    structure = problem.structure
+    lags = max(structure.lags, structure.window // 2, problem.links.longest if problem.links else 1)
+    size = structure.n_factors + 2 * len(structure.slow)
+    shape = (problem.panels.values.shape[1] + structure.presample, lags + 1, size, size)
+    if math.prod(shape) > MAX_BAND_CELLS:
+        raise LimitError(
+            f"{size} unknowns a period, tied across {lags} periods, are past the limit of {MAX_BAND_CELLS:,} entries; "
+            "use fewer lower-frequency series, or with AR(1) errors drop the series with the longest gap"
+        )
+    return shape
+
+
+def solve_path(problem: Problem, params: Params, probes: Tensor | None = None) -> PathSolution:
+    """Condition on the data. `probes` (batch, time, size, k) are weights of linear combinations of the path."""
+    structure, fused = problem.structure, problem.panels.fused
+    shape, factors, slow = band_shape(problem), structure.n_factors, len(structure.slow)
+    wide = tree_map(Tensor.double, params)
+    band, right = (
+        wide.noise.new_zeros(len(wide.noise), *shape),
+        wide.noise.new_zeros(len(wide.noise), shape[0], shape[2]),
+    )
+    own, rows = band[..., :factors, :factors], slice(structure.presample, None)
+
+    # Each part adds to the system, and returns what it adds to minus twice the log density at zero.
+    deviance = _add_dynamics(own, right[..., :factors], wide, fused)
+    if problem.links is None:
+        information, signal, apart = collapse(problem, params)
+        own[:, rows, 0] += unpack(information)
+        right[:, rows, :factors] += signal
+        deviance = deviance - 2 * apart
+    else:
+        deviance = deviance + _add_links(own[:, rows], right[:, rows, :factors], problem.links, params)
+    if problem.aggregates is not None:
+        deviance = deviance + _add_aggregates(band, right, problem.aggregates, wide)
+
+    sides = right[..., None] if probes is None else torch.cat([right[..., None], pad(probes, (0, 0, 0, slow))], -1)
+    values, logdet, inverse = solve_banded(band, sides, negative=slow, fused=fused)
+    loglik, size = -0.5 * (deviance + logdet - (right * values[..., 0]).sum((1, 2))), factors + slow
+    return PathSolution(loglik, values[:, :, :size, 0], inverse[..., :size, :size], values[:, :, :size, 1:])
+
+
+def _add_dynamics(band: Tensor, right: Tensor, params: Params, fused: bool) -> Tensor:
+    """Add the factors' VAR, whose first `lags` periods are the initial state."""
+    periods, size = right.shape[1:]
+    lags = params.transition.shape[-1] // size
+    shock_precision, shock_logdet = inverse_and_logdet(params.state_cov, fused)
+    initial, initial_logdet = inverse_and_logdet(params.initial_cov, fused)
+    shock = torch.cat([eye_like(shock_precision).expand_as(shock_precision), -params.transition], -1)
+    joint, first = (
+        matrix.unflatten(2, (-1, size)).unflatten(1, (-1, size)).transpose(2, 3)
+        for matrix in (shock.mT @ shock_precision @ shock, initial)
+    )
+    for lag in range(lags + 1):
+        band[:, lags - lag : periods - lag, : lags + 1 - lag] += joint[:, None, lag, lag:]
+    for lag in range(lags):
+        band[:, lags - 1 - lag, : lags - lag] += first[:, lag, lag:]
+    pull = matvec(initial, params.initial_mean)
+    right[:, :lags] += pull.unflatten(1, (lags, size)).flip(1)
+    return (periods - lags) * shock_logdet + initial_logdet + (pull * params.initial_mean).sum(-1)
+
+
+def _add_links(band: Tensor, right: Tensor, links: Links, params: Params) -> Tensor:
+    """Add the fast series with AR(1) errors; see links.py."""
+    (present, now, before, sums), distant = links.adjacent, links.distant
+    batch, periods, depth, size, _ = band.shape
+    loadings, noise, persistence = (values[:, : sums.shape[1]] for values in params[:3])
+    rho, weighted = persistence[..., None], loadings / noise[..., None]
+    products = outer(loadings, weighted).flatten(2)
+
+    blocks = present @ torch.cat([products, -rho * products, rho**2 * products], -1)
+    blocks = blocks.view(batch, periods - 1, 3, size, size)
+    band[:, 1:, :2] += blocks[:, :, :2]
+    band[:, :-1, 0] += blocks[:, :, 2]
+    pair = torch.cat([weighted, -rho * weighted], -1)
+    signal = now @ pair - before @ (rho * pair)
+    right[:, 1:] += signal[..., :size]
+    right[:, :-1] += signal[..., size:]
+    squares = sums[..., 1] - 2 * persistence * sums[..., 2] + persistence**2 * sums[..., 3]
+    deviance = (sums[..., 0] * (2 * math.pi * noise).log() + squares / noise).sum(-1)
+
+    carry, spread = (pick(x.flatten(1), distant.slot) for x in carry_and_spread(rho, links.gaps[:, None]))
+    weight, surprise = distant.present / spread, distant.now - carry * distant.before
+    linked, pull = pick(products, distant.series), pick(weighted, distant.series) * (weight * surprise)[..., None]
+    earlier, totals = distant.period - distant.gap, linked.new_zeros(batch, periods * depth, size * size)
+    add_at(totals, distant.period * depth, linked * weight[..., None])
+    add_at(totals, distant.period * depth + distant.gap, linked * (-carry * weight)[..., None])
+    add_at(totals, earlier * depth, linked * (carry**2 * weight)[..., None])
+    band += totals.view(band.shape)
+    right += add_at(add_at(pull.new_zeros(right.shape), distant.period, pull), earlier, -carry[..., None] * pull)
+    variance = pick(noise, distant.series) * spread
+    return deviance + (distant.present * ((2 * math.pi * variance).log() + surprise**2 / variance)).sum(-1)
+
+
+def _add_aggregates(band: Tensor, right: Tensor, aggregates: Aggregates, params: Params) -> Tensor:
+    """Add the slow series' stationary errors, and the constraints that their observations set."""
+    batch, periods, reach, slow = aggregates.earlier.shape
+    loadings, noise, rho = (values[:, -slow:] for values in params[:3])
+    factors, size = loadings.shape[-1], loadings.shape[-1] + slow
+    errors = torch.cat([-loadings, torch.eye(slow, dtype=band.dtype, device=band.device).expand(batch, -1, -1)], -1)
+    own, linked, lagged = (errors.mT @ (errors * (weight / noise)[..., None]) for weight in (1, -rho, rho**2))
+    band[:, :, 0, :size, :size] += own[:, None]
+    band[:, 1:, 1, :size, :size] += linked[:, None]
+    band[:, 1:-1, 0, :size, :size] += lagged[:, None]
+
+    diagonal(band[:, :, :reach, size:, factors:size]).copy_(aggregates.earlier)
+    diagonal(band[:, :, :reach, factors:size, size:]).copy_(aggregates.later)
+    diagonal(band[:, :, 0, size:, size:]).copy_(aggregates.observed - 1)  # An unused multiplier stands alone.
+    right[..., size:] = aggregates.values
+    constants = math.log(2 * math.pi) * aggregates.observed.sum(1, dtype=band.dtype)
+    return (periods * noise.log() - (1 - rho**2).log() + constants).sum(-1)

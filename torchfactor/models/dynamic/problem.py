@@ -1,0 +1,128 @@
+"""The parameters, and the data arranged once for all iterations."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfactor.core.linalg import packed_outer
+from torchfactor.core.trees import tree_map
+from torchfactor.models.dynamic.links import Links, find_links
+from torchfactor.models.dynamic.structure import Structure
+from torchfactor.models.panels import Panels
+
+
+class Params(NamedTuple):
+    """With r factors and m = r * lags. Inside EM, the series stand in `Structure.order`."""
+
+    loadings: Tensor  # (batch, series, r)
+    noise: Tensor  # (batch, series) variances of the errors' innovations
+    persistence: Tensor  # (batch, series) the errors' AR coefficients
+    transition: Tensor  # (batch, r, m)
+    state_cov: Tensor  # (batch, r, r)
+    initial_mean: Tensor  # (batch, m)
+    initial_cov: Tensor  # (batch, m, m)
+
+    def reordered(self, order: list[int]) -> "Params":
+        if order == sorted(order):
+            return self
+        return Params(self.loadings[:, order], self.noise[:, order], self.persistence[:, order], *self[3:])
+
+
+class Restrictions(NamedTuple):
+    """Ones where a parameter is free, and zeros where blocks rule it out."""
+
+    loadings: Tensor  # (batch, series, r)
+    transition: Tensor  # (batch, r, m)
+    state_cov: Tensor  # (batch, r, r)
+
+
+class Aggregates(NamedTuple):
+    """The slow series, as linear constraints on their unseen high-frequency values.
+
+    Time includes the presample. Each constraint is filed under the middle period of its window, which halves
+    the width of the band.
+    """
+
+    values: Tensor  # (batch, time, slow) zero where there is no constraint
+    observed: Tensor  # (batch, time, slow)
+    earlier: Tensor  # (batch, time, reach + 1, slow) this period's constraint's weights on lagged values
+    later: Tensor  # (batch, time, reach + 1, slow) lagged constraints' weights on this period's value
+    covered: Tensor  # (batch, time, slow) one from the start of the first window to the end of the last
+
+
+class Problem(NamedTuple):
+    panels: Panels  # the fast series
+    floor: Tensor  # (batch, series) the least innovation variance
+    links: Links | None  # with AR(1) errors
+    aggregates: Aggregates | None
+    free: Restrictions | None
+    structure: Structure
+
+
+def arrange(panels: Panels, floor: Tensor, structure: Structure) -> Problem:
+    """Arrange panels and their variance floors (batch, series), given in the user's order of series."""
+    aggregates = None
+    if structure.slow:
+        aggregates = _aggregates(panels, structure)
+        floor = (floor / weight_matrix(structure, floor).square().sum(0))[:, structure.order]
+        columns = (panels.values, panels.observed, panels.counts, panels.squares)
+        values, observed, counts, squares = (tensor[..., structure.fast] for tensor in columns)
+        panels = replace(panels, values=values, observed=observed, counts=counts, squares=squares)
+    links = find_links(panels) if structure.autoregressive else None
+    return Problem(panels, floor, links, aggregates, _restrictions(structure, floor), structure)
+
+
+def collapse(problem: Problem, params: Params) -> tuple[Tensor, Tensor, Tensor]:
+    """Sum out fast series with white errors; return C_t, d_t and the data's log likelihood as pure noise."""
+    panels, fast = problem.panels, len(problem.structure.fast)
+    loadings, noise = params.loadings[:, :fast], params.noise[:, :fast]
+    weighted = loadings / noise[..., None]
+    products = packed_outer(loadings, weighted)
+    information = products.sum(1, keepdim=True) if panels.balanced else panels.observed @ products
+    apart = (panels.counts * (2 * math.pi * noise).log() + panels.squares / noise).sum(-1)
+    return information, panels.values @ weighted, -0.5 * apart
+
+
+def weight_matrix(structure: Structure, like: Tensor) -> Tensor:
+    """Return each series' aggregation weights by lag, as (window, series)."""
+    return like.new_tensor([(*row, *[0.0] * (structure.window - len(row))) for row in structure.weights]).mT
+
+
+def aggregate(values: Tensor, weights: Tensor) -> Tensor:
+    """Apply weights (window, columns) to (..., time, columns); the result starts `window - 1` periods later."""
+    return (values.unfold(-2, len(weights), 1) * weights.flip(0).mT).sum(-1)
+
+
+def _aggregates(panels: Panels, structure: Structure) -> Aggregates:
+    cells = [pad(x[..., structure.slow], (0, 0, structure.presample, 0)) for x in (panels.values, panels.observed)]
+    batch, periods, count = cells[0].shape
+    values, observed, inside = (torch.zeros_like(cells[0]) for _ in range(3))
+    earlier, later = (values.new_zeros(batch, periods, structure.window // 2 + 1, count) for _ in range(2))
+    for weights in {structure.weights[series] for series in structure.slow}:
+        same = [n for n, series in enumerate(structure.slow) if structure.weights[series] == weights]
+        seen, middle = cells[1][..., same], len(weights) // 2
+        values[..., same], observed[..., same] = cells[0][..., same].roll(-middle, 1), seen.roll(-middle, 1)
+        for lag, weight in enumerate(weights):
+            inside[..., same] += seen.roll(-lag, 1)
+            if lag >= middle:
+                earlier[:, :, lag - middle][..., same] = weight * seen.roll(-middle, 1)
+            if lag <= middle:
+                later[:, :, middle - lag][..., same] = weight * seen.roll(-lag, 1)
+    covered = (inside.cumsum(1) > 0) & (inside.flip(1).cumsum(1).flip(1) > 0)
+    return Aggregates(values, observed, earlier, later, covered.to(values.dtype))
+
+
+def _restrictions(structure: Structure, like: Tensor) -> Restrictions | None:
+    series, size = len(structure.ratios), structure.n_factors
+    if len(structure.blocks) == 1 and len(structure.blocks[0].members) == series:
+        return None
+    loadings, transition = like.new_zeros(series, size), like.new_zeros(size, structure.lags, size)
+    for block, span in zip(structure.blocks, structure.spans, strict=True):
+        loadings[list(block.members), span] = 1
+        transition[span, : block.lags, span] = 1
+    free = Restrictions(loadings[structure.order], transition.flatten(1), transition[:, 0].contiguous())
+    return tree_map(lambda mask: mask.expand(len(like), *mask.shape), free)
