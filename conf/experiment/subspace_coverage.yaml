@@ -1,6 +1,5 @@
 # @package _global_
 defaults:
-  - override /design: subspace
   - /model@estimators.future_1: subspace
   - /model@estimators.future_3: subspace
   - /model@estimators.cva: subspace
@@ -10,6 +9,7 @@ defaults:
   - /model@estimators.bic: subspace
   - /model@estimators.rank_1: subspace
   - /model@estimators.rank_3: subspace
+  - override /design: subspace
   - _self_
 
 title: Intervals and order selection of the subspace method

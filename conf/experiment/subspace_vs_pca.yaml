@@ -1,10 +1,10 @@
 # @package _global_
 defaults:
-  - override /design: subspace
   - /model@estimators.pca: pca
   - /model@estimators.subspace: subspace
   - /model@estimators.ridge: subspace
   - /model@estimators.dynamic: dynamic
+  - override /design: subspace
   - _self_
 
 title: Subspace factors against principal components and dynamic EM

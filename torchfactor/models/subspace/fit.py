@@ -65,7 +65,7 @@ class SubspaceFit(FactorFit):
     equals_pca: Tensor
     stable: Tensor
     # (time, series): the estimates of missing cells on the model's scale, and zero elsewhere.
-    _fills: Tensor = over_time()  # noqa: RUF009
+    _fills: Tensor = over_time()
     # B above D, unless the series are many.
     _kept_impacts: Tensor
 

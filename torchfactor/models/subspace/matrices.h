@@ -1,10 +1,5 @@
 // Dense linear algebra on matrices in scratch memory. This file comes just before core/kernels/eigen.h.
 
-// Warp's CPU compiler forms no fused multiply-adds unless it is told to.
-#if !defined(__CUDA_ARCH__) && !defined(__CUDACC_RTC__)
-#pragma clang fp contract(fast)
-#endif
-
 constexpr int TILE = 4;
 
 struct View {

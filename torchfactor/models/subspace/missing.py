@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfactor.core.eigen import refine_basis
 from torchfactor.core.linalg import orthonormalise
 from torchfactor.models import static
+from torchfactor.models.components import principal_components
 from torchfactor.models.panels import Panels
 from torchfactor.models.subspace.regression import Method, regress, states
 from torchfactor.models.subspace.system import estimate_system, in_window
@@ -41,12 +42,12 @@ def start(problem: Problem, weights: Weights) -> State:
     factors = states(panels.values, weights.matrix)[:, :-1] * problem.active
     _, surprises = _explain(problem, panels.values, factors)
     count = max(1, min(factors.shape[-1], (panels.values.shape[-1] - 1) // 2))
-    loadings, noise = static.start(surprises, count)
+    _, loadings = principal_components(surprises, count)
     # A period's own principal components leave nothing to add. Loadings of zero stay zero.
     wanted = ~(weights.equals_pca & (method.future == 1))
     loadings = loadings * problem.active[..., :count] * wanted[:, None, None]
     variates = in_window(factors, method.window(panels.values, panels.lengths), method)
-    return State(panels.values, variates, static.Params(loadings, noise))
+    return State(panels.values, variates, static.Params(loadings, surprises.squares / panels.counts))
 
 
 def step(problem: Problem, state: State) -> tuple[State, Tensor]:
