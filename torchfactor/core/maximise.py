@@ -65,7 +65,7 @@ def step(objective: Objective[Data], data: Data, search: Search) -> tuple[Search
     point, value, gradient, inverse, move = search
     tried, slope = objective(data, point + move)
     promised, gained = (gradient * move).sum(-1), tried - value
-    good = (gained >= _SUFFICIENT_GAIN * promised) & (tried + slope.sum(-1)).isfinite()
+    good = (gained >= _SUFFICIENT_GAIN * promised.abs()) & (tried + slope.sum(-1)).isfinite()
 
     # The update of Nocedal and Wright (2006, eq. 6.17), where the function curves downwards.
     change = gradient - slope
@@ -84,9 +84,7 @@ def step(objective: Objective[Data], data: Data, search: Search) -> tuple[Search
     each = good[:, None]
     move_next = torch.where(each, _shortened(matvec(inverse, slope)), shrink[:, None] * move)
     value = tried.where(good, value)
-    return Search(
-        torch.where(each, point + move, point), value, slope.where(each, gradient), inverse, move_next
-    ), value
+    return Search(torch.where(each, point + move, point), value, slope.where(each, gradient), inverse, move_next), value
 
 
 def _shortened(move: Tensor) -> Tensor:

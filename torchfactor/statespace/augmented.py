@@ -216,7 +216,6 @@ def kernel_agrees(device: torch.device) -> bool:
     """Compare both paths on a tiny problem."""
     plain = random_system(4, device)
     ours, theirs = (
-        leaves((score(system), smooth(system), _trace(system, False)))
-        for system in (replace(plain, fused=True), plain)
+        leaves((score(system), smooth(system), _trace(system, False))) for system in (replace(plain, fused=True), plain)
     )
     return all(torch.allclose(a, b, 1e-7, 1e-9, equal_nan=True) for a, b in zip(ours, theirs, strict=True))

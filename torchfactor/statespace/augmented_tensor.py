@@ -52,15 +52,11 @@ class Pass:
         spread = symmetric(moved[..., : self.states] @ transition.mT)
         return torch.cat([spread, moved[..., self.states :]], -1)
 
-    def _observe(
-        self, state: Tensor, period: int, known: Tensor, seen: Tensor
-    ) -> tuple[Tensor, list[_Update]]:
+    def _observe(self, state: Tensor, period: int, known: Tensor, seen: Tensor) -> tuple[Tensor, list[_Update]]:
         """Take in one period's observations (Frale 2008, eq. 10, with P - K K' f for the covariance)."""
         series, pad = seen.shape[1], torch.nn.functional.pad
         loadings, noise = self.parts[Part.LOADINGS].at(period), self.parts[Part.NOISE].at(period)
-        offsets = self.parts[Part.EFFECTS].at(period)[:, :series] - pad(
-            known, (self.system.layout.effects, 0)
-        )
+        offsets = self.parts[Part.EFFECTS].at(period)[:, :series] - pad(known, (self.system.layout.effects, 0))
         offsets, updates = pad(offsets, (self.states, 0)), []
         for row in range(series):
             loading, present = loadings[:, row], seen[:, row, None]
@@ -152,9 +148,7 @@ class Pass:
             for loading, gain, seen, weight in reversed(self.updates[period]):
                 echo = (gain[:, None] @ later)[:, 0]
                 push = -echo - torch.nn.functional.pad(seen[:, m:] * weight, (m, 0))
-                later = self._absorb(
-                    later, loading, push, (gain * echo[:, :m]).sum(-1, keepdim=True) + weight
-                )
+                later = self._absorb(later, loading, push, (gain * echo[:, :m]).sum(-1, keepdim=True) + weight)
             later = self._carry(self.parts[Part.TRANSITION].at(period).mT, later)
         return Moments(torch.stack(means[::-1], 1), torch.stack(variances[::-1], 1))
 

@@ -9,7 +9,7 @@ moves, and a driver, which is a known series. With `e` for the effects followed 
     row[t]   = loadings @ state[t] + effects @ e + N(0, diag(noise))
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -89,6 +89,24 @@ class System:
     integrated: int = 0
     concentrated: bool = False
     fused: bool = False
+
+
+def holding(system: System, values: Tensor) -> System:
+    """Fix the last effects at known values (batch, held), by moving their entries to the constant's column."""
+    old, count = system.layout, system.coefficients.shape[1]
+    layout = Layout(old.states, old.rows, old.effects - values.shape[1])
+    coefficients = [system.coefficients]
+    for entry in old.entries:
+        first_held = old.shape(entry.part)[1] - 1 - values.shape[1]
+        if entry.part in (Part.EFFECTS, Part.ADDED, Part.INITIAL) and entry.column >= first_held:
+            if (held := entry.column - first_held) < values.shape[1]:
+                factor = _after_one(system.coefficients)[:, entry.coefficient + 1]
+                coefficients.append((values[:, held] * factor)[:, None])
+                entry, count = entry._replace(coefficient=count), count + 1
+            entry = entry._replace(column=first_held)
+        layout.entries.append(entry)
+    integrated = min(system.integrated, layout.effects)
+    return replace(system, layout=layout, coefficients=torch.cat(coefficients, 1), integrated=integrated)
 
 
 class Matrix:

@@ -1,0 +1,13 @@
+_target_: torchfactor.CoincidentIndex
+indexes: [[2, 0.0]] # [AR order, ZAR theta] of each
+aggregation: sum # sum, mean, first or last; or one per series
+ratios: null # rows in a period of each series, where the files do not show it
+cumulate: [] # stationary series, such as survey balances
+loading_lags: 0
+idiosyncratic_lags: 2
+regressors: [] # columns that are regressors, not series
+likelihood: diffuse # or profile
+starts: 4
+standardize: true
+max_iter: 1000
+tol: 1.0e-9

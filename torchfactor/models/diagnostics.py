@@ -1,0 +1,39 @@
+"""Tests of standardised innovations, for every series of every panel at once."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class InnovationTests(NamedTuple):
+    """Each is (series,). Small p-values speak against the model."""
+
+    n: Tensor
+    mean: Tensor
+    variance: Tensor
+    lags: Tensor
+    ljung_box: Tensor
+    ljung_box_p: Tensor
+    jarque_bera: Tensor
+    jarque_bera_p: Tensor
+
+
+def innovation_tests(innovations: Tensor, lags: int) -> InnovationTests:
+    """Test (..., time, series), with gaps closed up, for autocorrelation and for non-normality.
+
+    A series is tested at no more lags than a quarter of its innovations.
+    """
+    order = innovations.isnan().to(torch.uint8).argsort(dim=-2, stable=True)
+    values = innovations.gather(-2, order)
+    count, mean = (~values.isnan()).sum(-2).to(values.dtype), values.nanmean(-2)
+    centred = (values - mean[..., None, :]).nan_to_num(0.0)
+    variance, third, fourth = (centred.pow(power).sum(-2) / count for power in (2, 3, 4))
+    used = (count // 4).clamp(1, lags)
+    portmanteau = torch.zeros_like(mean)
+    for lag in range(1, min(lags, values.shape[-2] // 4 + 1) + 1):
+        correlation = (centred[..., lag:, :] * centred[..., :-lag, :]).sum(-2) / (count * variance)
+        portmanteau += (count * (count + 2) * correlation.square() / (count - lag)).where(lag <= used, 0)
+    normality = count / 6 * (third.square() / variance**3 + (fourth / variance**2 - 3).square() / 4)
+    tail = torch.special.gammaincc(used / 2, portmanteau / 2)
+    return InnovationTests(count, mean, variance, used, portmanteau, tail, normality, (-normality / 2).exp())

@@ -1,0 +1,249 @@
+"""The options of temporal disaggregation, and the search for rho."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.devices import resolve_device, resolve_dtype
+from torchfactor.core.errors import OptionError
+from torchfactor.core.loop import Callback
+from torchfactor.core.maximise import LARGEST_CORRELATION
+from torchfactor.core.options import require_choice, require_flag, require_int, require_real
+from torchfactor.core.status import Status
+from torchfactor.data.panel import Panel
+from torchfactor.models.aggregation import CONVERSIONS
+from torchfactor.models.base import Context
+from torchfactor.models.disaggregation.fit import DisaggregationFit, Earlier
+from torchfactor.models.disaggregation.inputs import gather_pair, target_first
+from torchfactor.models.disaggregation.search import search
+from torchfactor.models.disaggregation.system import Regression
+from torchfactor.models.inputs import Labels
+from torchfactor.models.levels import LevelsModel, in_type, warn, warn_if_negative
+from torchfactor.statespace import augmented
+
+METHODS = ("chow-lin", "fernandez", "litterman", "denton", "adl")
+STARTS = ("stationary", "fixed", "random")
+_REGRESSIONS, _WITH_RHO = METHODS[:3], ("chow-lin", "litterman", "adl")
+# The methods that read each option. Under any other it must keep its default.
+_READERS = {
+    "rho": _WITH_RHO,
+    "rho_bounds": _WITH_RHO,
+    "constant": _REGRESSIONS,
+    "trend": (*_REGRESSIONS, "adl"),
+    "differences": ("adl", "denton"),
+    "proportional": ("denton",),
+    **dict.fromkeys(("drift", "lags", "start"), ("adl",)),
+}
+
+
+@dataclass(frozen=True)
+class Disaggregation(LevelsModel[DisaggregationFit]):
+    """Turn a low-frequency series into a high-frequency one that agrees with it and moves with indicators.
+
+    Attributes:
+        method: "chow-lin", "fernandez" and "litterman" regress on the indicators, with a residual that is an
+            AR(1), a random walk, or a random walk with AR(1) changes. "adl" is the autoregressive distributed
+            lag model of which those are special cases. "denton" is the Denton-Cholette method, which keeps the
+            movement of one indicator, or makes the smoothest path without any.
+        conversion: how values make up an observation: their "sum" or "mean", or the "first" or "last".
+        ratio: rows in a period of the target. Needed only where neither dates nor lengths show it.
+        rho: the autoregressive coefficient; None estimates it.
+        rho_bounds: the range in which it is sought.
+        constant: give the three regression methods a constant.
+        trend: add a linear trend.
+        drift: give the ADL model a constant, which in differences is a drift.
+        differences: the ADL model is in levels (0, the default) or in differences (1). Denton's method
+            smooths the differences of order 0, 1 (the default) or 2.
+        lags: the ADL model has the previous row's indicators too (1), or not (0).
+        start: the ADL model began in the distant past ("stationary"), or its first value is unknown and
+            "fixed", or the one before is, which makes the first "random".
+        proportional: Denton's method smooths the ratio to the indicator, rather than the gap.
+    """
+
+    method: str = "chow-lin"
+    conversion: str = "sum"
+    ratio: int | None = field(default=None, kw_only=True)
+    rho: float | None = field(default=None, kw_only=True)
+    rho_bounds: tuple[float, float] = field(default=(-LARGEST_CORRELATION, LARGEST_CORRELATION), kw_only=True)
+    constant: bool = field(default=True, kw_only=True)
+    trend: bool = field(default=False, kw_only=True)
+    drift: bool = field(default=True, kw_only=True)
+    differences: int | None = field(default=None, kw_only=True)
+    lags: int = field(default=1, kw_only=True)
+    start: str = field(default="stationary", kw_only=True)
+    proportional: bool = field(default=True, kw_only=True)
+    likelihood: str = field(default="profile", kw_only=True)
+    # No result depends on the data's scale, so this is no option here.
+    standardize: bool = field(default=False, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("method", self.method, METHODS)
+        require_choice("conversion", self.conversion, CONVERSIONS)
+        require_choice("start", self.start, STARTS)
+        require_int("lags", self.lags, 0, 1)
+        for name in ("constant", "trend", "drift", "proportional"):
+            require_flag(name, getattr(self, name))
+        if self.ratio is not None:
+            require_int("ratio", self.ratio)
+        if self.rho is not None:
+            require_real("rho", self.rho, -1, 1, strict=True)
+        if self.differences is not None:
+            require_int("differences", self.differences, 0, 2 if self.method == "denton" else 1)
+        if not isinstance(self.rho_bounds, Sequence) or len(self.rho_bounds) != 2:
+            raise OptionError(f"rho_bounds must be a pair of numbers, not {self.rho_bounds!r}")
+        object.__setattr__(self, "rho_bounds", tuple(self.rho_bounds))
+        require_real("the lower of rho_bounds", self.rho_bounds[0], -1, 1, strict=True)
+        require_real("the upper of rho_bounds", self.rho_bounds[1], self.rho_bounds[0], 1, strict=True)
+        for option in fields(self):
+            readers = _READERS.get(option.name, METHODS)
+            if self.method not in readers and getattr(self, option.name) != option.default:
+                raise OptionError(f"{option.name} is an option of {', '.join(readers)}, not of {self.method}")
+        if self.trend and not (self.constant and self.drift):
+            raise OptionError("a trend needs the constant or drift beside it, or it would depend on the first date")
+
+    def fit(  # type: ignore[override]
+        self,
+        target: Any,
+        indicators: Any = None,
+        *,
+        device: str | torch.device = "auto",
+        dtype: str | torch.dtype = torch.float64,
+        backend: str = "auto",
+        callback: Callback | None = None,
+    ) -> DisaggregationFit:
+        """Disaggregate each target. The other arguments, the result and the errors are as in every `fit`.
+
+        Args:
+            target: a Series; a tensor or array ([batch,] periods); a `Panel` whose only low-frequency series
+                is the target and whose others are the indicators; or a list of single targets or of panels.
+            indicators: a Series or DataFrame, which is aligned with the target by dates; a tensor or array
+                ([batch,] time, indicators) that starts with the target's first period; a list; or None.
+        """
+        given = gather_pair(target, indicators, self.ratio, resolve_device(device), resolve_dtype(dtype))
+        return self._fit(given, backend, callback)
+
+    def _from_panel(self, panel: Panel | list[Panel], target: Hashable | None) -> tuple[Any]:
+        if isinstance(panel, Panel):
+            return (target_first(panel, target),)
+        return ([target_first(each, target) for each in panel],)
+
+    @property
+    def _order(self) -> int:
+        return int(self.method == "denton") if self.differences is None else self.differences
+
+    @property
+    def _second_order(self) -> bool:
+        """Whether the state holds a change beside the level."""
+        return self.method == "litterman" or self._order == (2 if self.method == "denton" else 1)
+
+    @property
+    def _unit_root(self) -> bool:
+        """Whether a one stands in the place of rho."""
+        return self.method == "fernandez" or (self.method == "denton" and self._order > 0)
+
+    @property
+    def _lagged(self) -> bool:
+        return self.method == "adl" and self.lags == 1
+
+    @property
+    def _intercept(self) -> bool:
+        """Whether there is a constant that is more than the starting value of a random walk."""
+        return self.drift if self.method == "adl" else self.constant and self.method == "chow-lin"
+
+    @property
+    def _estimates_rho(self) -> bool:
+        return self.rho is None and self.method in _WITH_RHO
+
+    def _starting_values(self) -> list[str]:
+        if self.method in _REGRESSIONS:
+            return ["constant"] * (self.constant and not self._intercept)
+        return ["initial level", "initial change"][: self._order + (self.start != "stationary")]
+
+    def _slopes(self, indicators: Sequence[Hashable]) -> list[Hashable]:
+        if self.method == "denton":
+            return []
+        names: list[Hashable] = ["drift" if self.method == "adl" else "constant"] * self._intercept
+        lagged = [f"{name} (lag 1)" for name in indicators] * self._lagged
+        return [*names, *["trend"] * self.trend, *indicators, *lagged]
+
+    def _n_parameters(self, count: int) -> int:
+        return len(self._starting_values()) + len(self._slopes(range(count))) + self._estimates_rho + 1
+
+    def _check(self, labels: Labels) -> None:
+        count, ratio = len(labels.series[0]) - 1, labels.ratios[0]
+        if self.method == "denton" and count > 1:
+            raise OptionError(f"Denton's method takes one indicator at most, not {count}")
+        exact = self.conversion == "first" or ratio == 1
+        if self.start == "fixed" and self.likelihood == "profile" and exact:
+            raise OptionError(
+                "start='fixed' would fit the first observation exactly, so the profile likelihood has no "
+                "maximum; use start='random' or likelihood='diffuse'"
+            )
+
+    def _solve(self, context: Context) -> DisaggregationFit:
+        sample, earlier = context.sample, in_type(context.carried, torch.float64)
+        held = earlier is not None and earlier.hold
+        problem = Regression(self, sample.data.double(), sample.lengths, sample.labels.ratios[0], context.fused)
+        faults = problem.screen(held)
+        rho = problem.rho + (self.rho or 0.0)
+        rho_error, n_iter, status = rho * torch.nan, torch.zeros_like(faults.status), faults.status
+        if held:
+            rho, earlier = earlier.rho, self._redated(earlier, problem.first[:, 0])
+        elif self._estimates_rho:
+            guess = None if earlier is None else earlier.rho
+            rho, rho_error, n_iter, status = search(problem, guess, context.callback)
+        problem.at(rho, (earlier.variance, earlier.slopes) if held else None)
+        (loglik, effects, effect_cov, squares), rows = augmented.smooth(problem.system)
+
+        count = problem.used.sum(1)
+        if held:
+            variance, effects = earlier.variance, torch.cat([effects, earlier.slopes], 1)
+            effect_cov = torch.nn.functional.pad(effect_cov, (0, earlier.slopes.shape[1]) * 2, value=torch.nan)
+        else:
+            variance = problem.variance = squares / (count - effects.shape[1])
+            effect_cov = effect_cov * variance[:, None, None]
+        problem.slopes = effects
+        estimates = problem.estimates(rows)
+        if (singular := effects.isnan().any(1) & (faults.status == Status.OK)).any():
+            positions = list(range(sample.data.shape[2]))
+            culprits = torch.nn.functional.one_hot(problem.collinear_indicators(), len(positions))
+            faults.note(Status.COLLINEAR, culprits.bool() & singular[:, None], positions)
+        sound = faults.status == Status.OK
+        self._warn(problem, sound)
+        warn_if_negative(estimates, problem.target[..., None], sample.labels.series[0][:1], sound)
+        fit = DisaggregationFit(
+            **context.common(n_iter, faults.over(status)) | {"sample": replace(sample, culprit=faults.culprit)},
+            **{name: part[..., 0] for name, part in estimates._asdict().items()},
+            loglik=loglik,
+            n_observations=count,
+            n_parameters=self._n_parameters(sample.data.shape[2] - 1),
+            held=held,
+            rho=rho,
+            rho_error=rho_error,
+            variance=variance,
+            coefficients=effects,
+            coefficient_cov=effect_cov,
+            first_row=problem.first[:, 0].expand(len(count)).clone(),
+        )
+        return in_type(fit, sample.data.dtype)
+
+    def _redated(self, earlier: Earlier, first: Tensor) -> Earlier:
+        """Move the held constant along the trend, which counts from each sample's own first row."""
+        if not (self.trend and self._intercept):
+            return earlier
+        slopes = earlier.slopes.clone()
+        slopes[:, 0] += slopes[:, 1] * (first - earlier.origin).nan_to_num(0.0)
+        return earlier._replace(slopes=slopes)
+
+    @staticmethod
+    def _warn(problem: Regression, sound: Tensor) -> None:
+        dropped = (~problem.target.isnan() & ~problem.used).any(1)
+        warn("the target starts before the indicators, and its earlier values are not used", dropped & sound)
+        if problem.filled is not None:
+            needed = problem.used.flip(1).cummax(1).values.flip(1) & (problem.rows >= problem.first)
+            invented = (problem.given.isnan().any(2) & needed).any(1)
+            warn("indicators have gaps within the target's span, and the filled values count as data", invented & sound)

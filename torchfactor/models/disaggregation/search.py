@@ -1,0 +1,84 @@
+"""The search for rho. Its likelihood often has two peaks, so the climb starts from those of a grid."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.loop import Callback
+from torchfactor.core.maximise import bounded, covariance, maximise, unbounded
+from torchfactor.models.disaggregation.system import Regression, coefficients
+from torchfactor.statespace import augmented
+from torchfactor.statespace.sparse import System
+
+_GRID_POINTS, _PEAKS = 12, 2
+# Summed over an even number of rows, a zigzag cancels. So a rho near -1 can fit about as well as any other while
+# it implies wild values, and a peak there must beat the others by the margin of a 5% likelihood ratio test.
+_ZIGZAG, _ZIGZAG_MARGIN = -0.8, 1.92
+_NEAR_BOUND = 0.2
+
+
+class Found(NamedTuple):
+    rho: Tensor
+    standard_error: Tensor
+    n_iter: Tensor
+    status: Tensor
+
+
+def search(problem: Regression, guess: Tensor | None, callback: Callback | None) -> Found:
+    """Maximise the likelihood over rho, with `guess` (batch,) as one more start."""
+    model, system = problem.model, problem.centred()
+    low, high = model.rho_bounds
+
+    def build(point: Tensor) -> Tensor:
+        return coefficients(bounded(point[:, 0], low, high))
+
+    def objective(system: System, point: Tensor) -> tuple[Tensor, Tensor]:
+        return augmented.score_through(build, system, point)
+
+    def height(values: Tensor) -> Tensor:
+        return augmented.solve(replace(system, coefficients=values.expand(len(system.data), -1))).loglik
+
+    # Even steps of the free parameter crowd rho near its bounds, where peaks are narrow. Falling order settles
+    # ties for the positive value: stocks seen at an even ratio cannot tell rho from its negative.
+    grid = torch.pi * (0.5 - (torch.arange(_GRID_POINTS).to(system.data) + 0.5) / _GRID_POINTS)
+    heights = torch.stack([height(values) for values in build(grid[:, None])], 1)
+    cancels = model.conversion in ("sum", "mean") and problem.ratio % 2 == 0
+    suspect = (bounded(grid, low, high) < _ZIGZAG) & cancels
+    starts, width = _peaks(grid, heights.nan_to_num(-torch.inf, -torch.inf, -torch.inf), suspect)
+    if guess is not None:
+        guess = unbounded(guess.masked_fill((guess < _ZIGZAG) & cancels, torch.nan), low, high)
+        starts = torch.cat([starts, guess[:, None]], 1)
+    best = maximise(
+        objective,
+        system,
+        starts[..., None],
+        width[:, None, None],
+        max_iter=model.max_iter,
+        tol=model.tol,
+        callback=callback,
+    )
+
+    # Where the likelihood levels off towards a bound, the climb stops short of it.
+    point, edge = best.point, best.point.sin().sign() * torch.pi / 2
+    if (near := point.cos().abs() < _NEAR_BOUND).any():
+        point = edge.where(near & (height(build(edge)) >= best.value - model.tol)[:, None], point)
+    slope = (high - low) / 2 * point[:, 0].cos().abs()
+    error = slope * covariance(objective, system, point, system.fused)[:, 0, 0].sqrt()
+    return Found(bounded(point[:, 0], low, high), error.masked_fill(slope < 1e-6, torch.nan), best.n_iter, best.status)
+
+
+def _peaks(grid: Tensor, heights: Tensor, suspect: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the tops (batch, peaks) of the highest peaks, NaN if there are fewer, and the first one's width."""
+    edged = torch.nn.functional.pad(heights, (1, 1), value=-torch.inf)
+    left, right, step = edged[:, :-2], edged[:, 2:], grid[1] - grid[0]
+    peaks = heights.where((heights > left) & (heights >= right), -torch.inf)
+    trusted = peaks.masked_fill(suspect, -torch.inf).amax(1, keepdim=True)
+    ranked = peaks.masked_fill(suspect & (peaks < trusted + _ZIGZAG_MARGIN), -torch.inf).topk(_PEAKS)
+    chosen = ranked.indices.sort().values.where(ranked.values[:, -1:].isfinite(), ranked.indices)
+    bend = (2 * heights - left - right).gather(1, chosen)
+    offset = ((right - left).gather(1, chosen) / (2 * bend)).nan_to_num(0.0)
+    tops = (grid[chosen] + step * offset).masked_fill(~ranked.values.isfinite(), torch.nan)
+    width = (step.square() / bend[:, 0]).where(bend[:, 0].isfinite(), step.square())
+    return tops, width.clamp_max(10.0)
