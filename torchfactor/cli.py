@@ -1,6 +1,7 @@
 """The `torchfactor` command. Nothing here imports torch, so help and errors in the config come at once."""
 
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -25,6 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted; the same command goes on from what is stored", file=sys.stderr)
         return 130
+    except BrokenPipeError:  # A reader such as `head` has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except Exception as error:
         if wants_traceback():
             raise

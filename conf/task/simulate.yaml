@@ -25,7 +25,7 @@ metrics:
   effort: { _target_: torchfactor.evaluation.metrics.effort }
 timing: false # add the metrics seconds and seconds_per_iteration
 
-comparisons: {} # "a / b" or "a - b": [metrics], paired by replication
+comparisons: {} # "a / b", "a - b", "a < b" or "a > b": [metrics], paired by replication
 published: null # values to show beside ours
 show: null # the metrics in the terminal and in plots; by default all
 statistic: mean # or median: what tables and plots lead with

@@ -7,6 +7,7 @@ to a report after one has failed.
 import copy
 import difflib
 import re
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -65,6 +66,7 @@ class Composer:
         self.settings: dict[str, Any] = {}
         self.axes: dict[str, list[Any]] = {}
         self._lines: list[str] = []
+        self._mappings: dict[str, Any] = {}
         self._composed: dict[tuple[str, ...], DictConfig] = {}
 
     def __enter__(self) -> Self:
@@ -75,6 +77,7 @@ class Composer:
             if not folder.is_dir():
                 raise OptionError(f"--config-dir: there is no folder {folder}")
             search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
+            sys.path.append(str(folder))  # So that a study's code can lie beside its configs.
         GlobalHydra.instance().clear()
         self._hydra = Hydra.create_main_hydra2("torchfactor", search_path)
         self._loader = self._hydra.config_loader
@@ -88,32 +91,32 @@ class Composer:
         GlobalHydra.instance().clear()
 
     def _read(self, line: str) -> None:
-        override = self._parse(line)
-        key = override.get_key_element()
+        """Take in one override. Hydra's grammar has no accents or brackets outside quotes; paths and names do."""
+        key, equals, text = line.partition("=")
+        is_path = key == "out" and not re.match(r"['\"]|null$|.*\$\{", text)
+        override = None if is_path else self._parse(line)
+        if override is None and equals:
+            value = _loose_value(line, text)
+            override = self._parse(f"{key}={_literal(value)}")
+            if override is None and isinstance(value, dict):  # Its keys cannot be quoted for Hydra.
+                self.settings[key.lstrip("+")] = self._mappings[key] = value
+                return
+        if override is None:
+            raise OptionError(f"cannot read {line!r}: options are set as key=value")
         if not override.is_sweep_override():
             self.settings[key.lstrip("+")] = override.value()
             self._lines.append(str(override.input_line))
         elif override.is_hydra_override() or not override.is_discrete_sweep():
             raise OptionError(f"{line} cannot be swept; give one value, or a list of values for a task's key")
         else:
-            values = override.sweep_string_iterator()
-            self.axes[key] = [self._parse(f"value={text}").value() for text in values]
+            choices = (self._parse(f"value={text}") for text in override.sweep_string_iterator())
+            self.axes[key] = [choice.value() for choice in choices if choice]
 
-    def _parse(self, line: str) -> Override:
-        """Parse an override. Hydra's grammar has no accents or brackets outside quotes; paths and names do."""
-        key, equals, text = line.partition("=")
-        parser = OverridesParser.create(config_loader=self._loader)
+    def _parse(self, line: str) -> Override | None:
         try:
-            if key != "out" or not equals or text.startswith(("'", '"')) or "${" in text or text == "null":
-                return parser.parse_overrides([line])[0]
-        except HydraException as error:
-            if not equals:
-                raise OptionError(f"cannot read {line!r}: options are set as key=value") from error
-        try:
-            value = yaml.safe_load(text) if text.startswith(("[", "{")) else text
-            return parser.parse_overrides([f"{key}={_literal(value)}"])[0]
-        except (HydraException, yaml.YAMLError) as error:
-            raise OptionError(f"cannot read {line!r}: check the key, and its value's brackets") from error
+            return OverridesParser.create(config_loader=self._loader).parse_overrides([line])[0]
+        except HydraException:
+            return None
 
     def explain(self) -> bool:
         """Serve the flags that only print, such as --help; say whether there was one."""
@@ -151,7 +154,9 @@ class Composer:
     def _compose(self, choices: Sequence[str]) -> DictConfig:
         if tuple(choices) not in self._composed:
             with self._plain_errors(choices):
-                self._composed[tuple(choices)] = self._load([*self._lines, *choices])
+                config = self._load([*self._lines, *choices])
+                _update(config, self._mappings)
+            self._composed[tuple(choices)] = config
         return self._composed[tuple(choices)]
 
     def _load(self, lines: Sequence[str]) -> DictConfig:
@@ -164,11 +169,7 @@ class Composer:
         with self._plain_errors():
             config = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
             OmegaConf.set_struct(config, True)
-            for key in (key for key in settings if key not in groups):
-                try:
-                    OmegaConf.update(config, key.lstrip("+"), settings[key], force_add=key.startswith("+"))
-                except (ConfigAttributeError, ConfigKeyError) as error:
-                    raise _unknown_key(key, config) from error
+            _update(config, {key: value for key, value in settings.items() if key not in groups})
             plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         return plain, dict(composed.hydra.runtime.choices)
 
@@ -195,7 +196,7 @@ class Composer:
         with open_dict(config):
             # Jobs compose again, from these overrides. Their work travels pickled, so they need no others.
             config.hydra.overrides.hydra = [f"hydra.sweep.dir={_literal(str(folder))}", "hydra.sweep.subdir=."]
-            config.hydra.overrides.hydra.append(f"++hydra.job.env_set={_literal(self._environment())}")
+            config.hydra.overrides.hydra.append(f"++hydra.job.env_set={_literal(dict(config.hydra.job.env_set))}")
             config.hydra.sweep.dir = str(folder)
             if workers and "n_jobs" in config.hydra.launcher:
                 config.hydra.launcher.n_jobs = workers
@@ -203,8 +204,23 @@ class Composer:
         launcher = Plugins.instance().instantiate_launcher(context, lambda _: work(HydraConfig.get().job.num), config)
         return [job.return_value for job in launcher.launch([[]] * count, initial_job_idx=0)]
 
-    def _environment(self) -> dict[str, str]:
-        return dict(self.base().hydra.job.env_set)
+
+def _update(config: DictConfig, settings: Mapping[str, Any]) -> None:
+    for key, value in settings.items():
+        try:
+            OmegaConf.update(config, key.lstrip("+"), value, force_add=key.startswith("+"))
+        except (ConfigAttributeError, ConfigKeyError) as error:
+            raise _unknown_key(key, config) from error
+
+
+def _loose_value(line: str, text: str) -> Any:
+    """Read a list or a mapping as YAML, which wants a space after each colon, and anything else as text."""
+    if not text.startswith(("[", "{")):
+        return text
+    try:
+        return yaml.safe_load(re.sub(r"""('[^']*'|"[^"]*")|:""", lambda found: found[1] or ": ", text))
+    except yaml.YAMLError as error:
+        raise OptionError(f"cannot read {line!r}: check its brackets and quotes") from error
 
 
 def _literal(value: Any) -> str:

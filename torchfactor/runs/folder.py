@@ -21,6 +21,7 @@ from torchfactor.runs.plan import Cell, Plan
 FORMAT = 1
 RECORD = "run.json"
 _BOOKKEEPING = (RECORD, "config.yaml", ".locks", ".launcher", "tensorboard")
+_ALWAYS_WRITTEN = ("config.yaml", "report.html", "summary.csv")
 _MOST_DIFFERENCES = 6
 _ABANDONED_AFTER = 3600  # seconds
 
@@ -71,9 +72,8 @@ def claimed(plan: Plan) -> Iterator[None]:
         if not fresh:
             _refuse_change(out, read_record(out)["cells"], plan.cells)
             _remove_abandoned_scratch(out)
-        elif taken := [path.name for path in out.iterdir() if path.name not in _BOOKKEEPING[2:]]:
-            if clashes := [name for name in taken if name in ("config.yaml", "report.html", "summary.csv")]:
-                raise OptionError(f"{out} is not a run folder, and its {clashes[0]} would be lost; choose another out")
+        elif clashes := [name for name in _ALWAYS_WRITTEN if (out / name).exists()]:
+            raise OptionError(f"{out} is not a run folder, and its {clashes[0]} would be lost; choose another out")
         before = _results(out) if fresh else None
         cells = [vars(cell) for cell in plan.cells]
         record = {"format": FORMAT, "task": plan.task, "command": plan.command, "seed": plan.config["seed"]}

@@ -36,15 +36,12 @@ def execute(plan: Plan) -> None:
         locate(task["_target_"])(plan)
         return
     with claimed(plan):
-        jobs = [
-            Job(cell.label, cell.config["device"], partial(_run_task, cell, plan.out, plan.command, several))
-            for cell in plan.cells
-            for several in [len(plan.cells) > 1]
-        ]
+        work = partial(_run_task, plan.out, plan.command, len(plan.cells) > 1)
+        jobs = [Job(cell.label, cell.config["device"], partial(work, cell)) for cell in plan.cells]
         raise_failures(run_jobs(plan, jobs), len(jobs))
 
 
-def _run_task(cell: Cell, root: Path, command: str, several: bool, device: str) -> None:
+def _run_task(root: Path, command: str, several: bool, cell: Cell, device: str) -> None:
     from torchfactor.runs.run import Run
 
     if several:
@@ -94,7 +91,7 @@ def _launch(plan: Plan, jobs: Sequence[Job]) -> list[str | None]:
         if str(launcher._target_).endswith((".JoblibLauncher", ".LocalLauncher")):
             scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
             seats = Seats.share(Path(scratch), jobs, launcher.get("n_jobs", -1))
-        work = partial(_remote, list(jobs), seats, os.getcwd())
+        work = partial(_remote, list(jobs), seats, os.getcwd(), list(sys.path))
         try:
             return plan.composer.launch(work, len(jobs), folder, seats and seats.count)
         except Exception as error:
@@ -105,10 +102,11 @@ def _launch(plan: Plan, jobs: Sequence[Job]) -> list[str | None]:
             return [f"the launcher stopped ({type(error).__name__}: {cause}); the same command resumes"] * len(jobs)
 
 
-def _remote(jobs: Sequence[Job], seats: "Seats | None", folder: str, number: int) -> str | None:
+def _remote(jobs: Sequence[Job], seats: "Seats | None", folder: str, paths: list[str], number: int) -> str | None:
     import torch
 
     os.chdir(folder)
+    sys.path.extend(path for path in paths if path not in sys.path)
     warnings.showwarning = show_warning
     if seats is None:
         torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK") or torch.get_num_threads()))

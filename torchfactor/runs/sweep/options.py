@@ -29,25 +29,22 @@ def check_sweep(cells: Sequence[Cell]) -> None:
             raise OptionError("a sweep needs at least one estimator")
         if config["show"] is not None and not isinstance(config["show"], list):
             raise OptionError(f"show must be a list of metrics, as in show=[trace_r2], not {config['show']!r}")
-    names = {name for cell in cells for name in cell.config["estimators"]}
     comparisons = cells[0].config["comparisons"] or {}
     if not isinstance(comparisons, dict) or not all(isinstance(m, list | None) for m in comparisons.values()):
-        raise OptionError('comparisons must map "a / b" or "a - b" to lists of metrics')
+        raise OptionError('comparisons must map labels such as "a / b" to lists of metrics')
     for label in comparisons:
-        left, _, right = split_comparison(label)
-        if left not in names and right not in names and len(names) > 1:
-            raise OptionError(f"comparison {label!r} must name two of {', '.join(sorted(names))}")
+        split_comparison(label)
     if cells[0].config["published"] is not None:
         _check_published(cells[0].config["published"])
 
 
 def split_comparison(label: str) -> tuple[str, str, str]:
     """Return the left estimator, the sign and the right estimator."""
-    for sign in (" / ", " - ", "/"):
+    for sign in (" / ", " - ", " < ", " > ", "/"):
         left, found, right = str(label).partition(sign)
         if found:
             return left, sign.strip(), right
-    raise OptionError(f'a comparison reads "a / b" or "a - b", not {label!r}')
+    raise OptionError(f'a comparison reads "a / b", "a - b", "a < b" or "a > b", not {label!r}')
 
 
 def _check_published(published: Any) -> None:

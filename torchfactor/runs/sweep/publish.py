@@ -1,12 +1,13 @@
 """Turn what a sweep has stored into its summary, tables and report."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from torchfactor.core.errors import OptionError
+from torchfactor.core.errors import OptionError, TorchfactorWarning
 from torchfactor.core.files import write_text
 from torchfactor.core.options import require_choice
 from torchfactor.runs.files import safe_name, write_csv
@@ -53,6 +54,7 @@ def publish(
         if summary.empty:
             return []
         write_csv(summary, out / "summary.csv", index=False)
+        _warn_of_unknown_names(summary, config)
         metrics = list(summary["metric"].unique())
         leading = [name for name in config["show"] or metrics if name in metrics] or metrics
         sections = [_published(out, results, config["published"])] if config["published"] else []
@@ -83,6 +85,16 @@ def publish(
     say(f"Computed on {'; '.join(places)}")
     say(f"Report: {out / 'report.html'}" + (f"\nTables: {out / 'tables'}" if formats else ""))
     return results
+
+
+def _warn_of_unknown_names(summary: pd.DataFrame, config: dict[str, Any]) -> None:
+    """Tell of what was asked for and has no rows. Only a run shows which metrics there are."""
+    found = set(zip(summary["estimator"], summary["metric"], strict=True))
+    asked = [(label, metric) for label, metrics in (config["comparisons"] or {}).items() for metric in metrics or ()]
+    absent = [f"{label}: {metric}" for label, metric in asked if (label, metric) not in found]
+    absent += [str(name) for name in config["show"] or () if name not in set(summary["metric"])]
+    if absent:
+        warnings.warn(f"there are no results for {'; '.join(absent)}", TorchfactorWarning, stacklevel=2)
 
 
 def _metric(summary: pd.DataFrame, metric: str, config: dict[str, Any], plotted: bool) -> Section:

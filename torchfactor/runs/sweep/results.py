@@ -18,6 +18,7 @@ from torchfactor.runs.sweep.store import COLUMNS, Store
 
 SUMMARY = ("estimator", "metric", "mean", "median", "mcse", "n", "n_failed", "median_mcse")
 _GROUP_ROWS = 2**15
+_SIGNS: dict[str, np.ufunc] = {"/": np.divide, "-": np.subtract, "<": np.less, ">": np.greater}
 
 
 @dataclass(eq=False)
@@ -132,9 +133,13 @@ def _summarise(found: CellResults, column: _Columns, stored: dict[str, None]) ->
         left, sign, right = split_comparison(label)
         for metric in metrics or ():
             if all(metric in found.metrics.get(name, ()) for name in (left, right)):
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    paired = (np.divide if sign == "/" else np.subtract)(column(left, metric), column(right, metric))
+                paired = _pair(column(left, metric), sign, column(right, metric))
                 found.rows.append(_row(label, metric, paired, len(found.failures[left] | found.failures[right])))
+
+
+def _pair(left: np.ndarray, sign: str, right: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.isnan(left) | np.isnan(right), np.nan, _SIGNS[sign](left, right))
 
 
 def _row(estimator: str, metric: str, values: np.ndarray, failed: int) -> dict[str, Any]:

@@ -1,0 +1,77 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from torchfactor import PCA, Streams, load
+from torchfactor.designs.dynamic import DynamicDesign
+
+PLAIN = ("task=fit", "backend=tensor")
+
+
+@dataclass(frozen=True)
+class Hooked:
+    def _from_panel(self, panel, target):
+        return panel.frame[[target]], panel.frame.drop(columns=target)
+
+    def fit(self, target, indicators, checkpoint):
+        checkpoint.write_text(f"{list(target)} on {indicators.shape[1]}")
+        return PCA().fit(indicators, backend="tensor")
+
+
+def write_panel(path, member=0):
+    values = DynamicDesign(n_periods=40, n_series=5).simulate(Streams.seeded(0, [member])).data[0].numpy()
+    dates = pd.period_range("2000-01", periods=40, freq="M", name="date")
+    frame = pd.DataFrame(values, dates, ["a", "b", "<i>$c", "=d", "é"])
+    frame.to_csv(path)
+    return frame
+
+
+def test_a_file_is_fitted_saved_and_reported(command, tmp_path):
+    frame = write_panel(tmp_path / "mes données.csv")
+    options = ("model=pca", "model.n_factors=2", "data.start=2000-07", "data.drop=[b]")
+    run = command(*PLAIN, f"data.path={tmp_path / 'mes données.csv'}", *options)
+    fit = PCA(n_factors=2).fit(frame.iloc[6:].drop(columns="b"), backend="tensor")
+    factors = pd.read_csv(run.out / "factors.csv", index_col=0)
+    np.testing.assert_allclose(factors, fit.factors.cpu())
+    assert factors.index[0] == "2000-07"
+    assert pd.read_csv(run.out / "loadings.csv", index_col=0).index.tolist() == ["a", "<i>$c", "'=d", "é"]
+    torch.testing.assert_close(load(run.out / "fit.safetensors").loadings.cpu(), fit.loadings.cpu())
+    page = (run.out / "report.html").read_text(encoding="utf-8")
+    assert page.count("data:image/png") == len(fit.plot_kinds) and "<i>" not in page
+    assert "4 series x 34 periods" in run.stdout and "tensor path" in run.stdout
+
+
+def test_a_batch_of_files_goes_on_past_a_bad_one(command, tmp_path):
+    (tmp_path / "files").mkdir()
+    write_panel(tmp_path / "files/east.csv").assign(a=1.0).to_csv(tmp_path / "files/east.csv")
+    west = write_panel(tmp_path / "files/west.csv", 1)
+    run = command(*PLAIN, f"data.path={tmp_path / 'files'}", "model=pca")
+    factors = pd.read_csv(run.out / "factors.csv", index_col=[0, 1])
+    np.testing.assert_allclose(factors, PCA().fit(west, backend="tensor").factors.cpu())
+    assert factors.index[0][0].startswith("west")
+    assert "series 'a' is constant" in pd.read_csv(run.out / "panels.csv")["failure"][0]
+
+
+def test_a_model_can_take_a_target_and_a_checkpoint(command, tmp_path):
+    write_panel(tmp_path / "panel.csv")
+    model = ("~model", "+model={_target_:tests.runs.test_fit.Hooked}")
+    run = command(*PLAIN, f"data.path={tmp_path / 'panel.csv'}", *model, "target=b")
+    assert (run.out / "checkpoint").read_text() == "['b'] on 4"
+
+
+@pytest.mark.parametrize("option", ["target=a", "horizon=2"])
+def test_an_option_that_the_model_cannot_use_is_refused(command, tmp_path, option):
+    write_panel(tmp_path / "panel.csv")
+    assert option in command(*PLAIN, f"data.path={tmp_path / 'panel.csv'}", "model=pca", option, code=1).stderr
+
+
+def test_each_cell_of_a_sweep_of_fits_gets_a_folder_with_its_forecasts(command, tmp_path):
+    write_panel(tmp_path / "panel.csv")
+    options = ("model=dynamic", "model.max_iter=2", "model.n_factors=1,9", "horizon=3")
+    run = command("-m", *PLAIN, f"data.path={tmp_path / 'panel.csv'}", *options, code=1)
+    (forecast,) = run.out.glob("n_factors=1-*/forecast.csv")
+    assert pd.read_csv(forecast, index_col=0).index.tolist() == ["2003-05", "2003-06", "2003-07"]
+    assert "failed: model.n_factors=9" in run.stderr

@@ -1,0 +1,99 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from torchfactor.runs.compose import Composer, parse_arguments
+from torchfactor.runs.plan import make_plan
+
+CONF = Path(__file__).parent / "conf"
+
+
+def plan(*arguments):
+    with Composer(parse_arguments(["--config-dir", str(CONF), *arguments])) as composer:
+        return make_plan(composer)
+
+
+def keys(*arguments):
+    return [tuple(cell.keys.values()) for cell in plan(*arguments).cells]
+
+
+def test_the_quickstart_runs_unless_the_command_chooses_something_else():
+    assert len(plan().cells) == len(plan("replications=5", "device=cpu").cells) == 3
+    (cell,) = plan("model=pca", "design.n_factors=3").cells
+    assert list(cell.config["estimators"]) == ["pca"]
+    assert cell.config["estimators"]["pca"]["n_factors"] == 3
+
+
+def test_a_grid_multiplies_a_list_of_cells():
+    cells = plan("experiment=listed").cells
+    assert [cell.label for cell in cells[:2]] == [
+        "design.n_periods=50, design.n_series=20, model=pca",
+        "design.n_periods=50, design.n_series=20, model=static",
+    ]
+    assert [cell.config["replications"] for cell in cells] == [1000, 1000, 7, 7, 1000, 1000]
+
+
+def test_the_command_line_selects_listed_cells_or_replaces_their_values():
+    assert keys("experiment=listed", "model=pca", "design.n_series=40") == [(50, 40, "pca"), (90, 40, "pca")]
+    assert keys("experiment=listed", "model=pca", "design.n_series=33") == [(50, 33, "pca"), (90, 33, "pca")]
+    assert {cell.config["replications"] for cell in plan("experiment=listed", "replications=7").cells} == {7}
+    assert keys("experiment=toy", "design.size=range(1,4)") == [(1,), (2,), (3,)]
+
+
+def test_the_default_folder_follows_what_is_computed():
+    same = plan("-m", "design.n_series=5,6").out
+    assert plan("-m", "design.n_series=6,5", "replications=3", "shards=2").out == same
+    assert plan("-m", "design.n_series=5,6", "seed=1").out != same
+
+
+def test_values_need_no_quotes_for_hydra():
+    config = plan("task=fit", "data.path=mes données (2).csv", "data.series=[Öl, S&P 500]", "out=007").config
+    assert (config["data"]["path"], config["data"]["series"]) == ("mes données (2).csv", ["Öl", "S&P 500"])
+    assert config["out"] == "007"
+    config = plan("task=fit", "data.frequencies={Öl:Q, 'a:b': M}").config
+    assert config["data"]["frequencies"] == {"Öl": "Q", "a:b": "M"}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("design.n_serie=3", "did you mean design.n_series?"),
+        ("-m design.n_serie=3,4", "did you mean design.n_series?"),
+        ("model=pcb", "there is no model 'pcb'; choose from"),
+        ("model=pca,static", "add -m"),
+        ("experiment=toy model.n_factors=2", "would have no effect"),
+        ("replications=0", "replications must be a whole number"),
+        ("shards=2 shard=2", "shard must be at most 1"),
+        ("device=gpu", "device must be"),
+        ("model=pca device=cuda:99", "device=cuda:99"),
+        ("model=pca model.n_factors=0", "estimator pca: n_factors must be"),
+        ("model=pca +model.colour=1", "has no option 'colour'"),
+        ("model._target_=no.Such", "cannot import _target_ 'no.Such'"),
+        ("task=fit", "add data.path=FILE"),
+        ("task=fit data.path=nowhere.csv", "nowhere.csv"),
+        ("task=report", "is not a run folder"),
+        ("task=study", "study._target_ needs a value"),
+        ("fit", "key=value"),
+        ("--fit", "there is no flag --fit"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_the_folder_free(command, arguments, message):
+    run = command(*arguments.split(), code=1)
+    assert run.stderr.startswith("error: ") and run.stderr.count("\n") == 1
+    assert message in run.stderr
+    assert not (run.out / "run.json").exists()
+
+
+def test_help_and_errors_in_the_config_do_not_import_torch(tmp_path):
+    script = """
+import sys
+from torchfactor.cli import main
+codes = [main(line.split()) for line in ("--help", "--cfg job", "desing=x", "replications=0", "task=fit")]
+assert codes == [0, 0, 1, 1, 1], codes
+assert "torch" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "experiment: " in done.stdout and "n_series" in done.stdout

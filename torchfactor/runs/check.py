@@ -1,0 +1,85 @@
+"""`task=check`: run every estimator on the chosen device against the CPU's tensor path, and time it."""
+
+import math
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+
+from torchfactor.core.errors import OptionError, TorchfactorError
+from torchfactor.core.options import require_choice, require_int
+from torchfactor.runs.plan import Plan
+from torchfactor.runs.report import aligned
+from torchfactor.runs.run import describe_device, fit_options
+from torchfactor.runs.sweep.experiment import Experiment
+from torchfactor.runs.terminal import progress, say
+from torchfactor.runs.trouble import one_line, wants_traceback
+
+TOLERANCES = {"float64": 1e-6, "float32": 2e-2}
+_REFERENCE = {"device": "cpu", "dtype": "float64", "backend": "tensor"}
+# Enough to fill a vector of lanes, and to leave one partly filled.
+_COMPARED = range(11)
+
+
+def check(plan: Plan) -> None:
+    """Print a row per estimator; raise if any of them disagrees."""
+    config = plan.config
+    if len(plan.cells) > 1:
+        raise OptionError("task=check takes one value for each key")
+    names = config["only"] or list(config["cases"])
+    names = names if isinstance(names, list) else [names]
+    for name in names:
+        require_choice("only", name, config["cases"])
+    require_int("panels", config["panels"])
+    place, tolerance = describe_device(fit_options(config)["device"]), TOLERANCES[config["dtype"]]
+    say(f"Checking {place} in {config['dtype']} against the CPU's tensor path; kernels compile on first use.")
+    rows = {}
+    with progress("estimators", len(names)) as advance:
+        for name in names:
+            try:
+                rows[name] = _run_case(name, config, tolerance)
+            except Exception as error:
+                if wants_traceback():
+                    raise
+                say(f"{name}: {one_line(error)}")
+                rows[name] = {"verdict": "FAILED"}
+            advance(1)
+    say(f"\n{aligned(pd.DataFrame(list(rows.values()), pd.Index(rows, name='estimator')))}\n")
+    if wrong := [name for name, row in rows.items() if row["verdict"] != "ok"]:
+        raise TorchfactorError(f"the check failed on {place} for {', '.join(wrong)}; try backend=tensor or device=cpu")
+    say(f"All agree within {tolerance:g}.")
+
+
+def experiment_for(name: str, config: dict[str, Any]) -> Experiment:
+    """Build one case as a cell of a sweep without metrics."""
+    case = config["cases"][name]
+    cell = {"design": case["design"], "estimators": {name: case["model"]}, "metrics": {}}
+    return Experiment(config | cell | {"timing": False, "chunk_size": None})
+
+
+def _run_case(name: str, config: dict[str, Any], tolerance: float) -> dict[str, Any]:
+    case = config["cases"][name]
+    chosen, reference = experiment_for(name, config), experiment_for(name, config | _REFERENCE)
+    simulation = chosen.simulate(_COMPARED)
+    fit, expected = chosen.fit(name, simulation), reference.fit(name, reference.simulate(_COMPARED))
+    gap = max(_gap(getattr(fit, field), getattr(expected, field)) for field in case["compare"])
+    panels = max(1, round(config["panels"] * case.get("share", 1)))
+    seconds = chosen.run(range(panels)).facts["simulating_and_fitting"]
+    return {
+        "verdict": "ok" if gap <= tolerance and not fit.failed.any() else "WRONG",
+        "path": fit.backend,
+        "largest gap": f"{gap:.1e}",
+        "panel": " x ".join(map(str, simulation.data.shape[1:])),
+        "iterations": str(int(fit.n_iter.max())),
+        "batch": str(panels),
+        "fits per second": f"{panels / seconds:,.0f}",
+    }
+
+
+def _gap(found: Tensor, expected: Tensor) -> float:
+    """Return the largest difference over the largest value; infinity if they differ in where they are NaN."""
+    found, expected = found.cpu().double(), expected.double()
+    if found.shape != expected.shape or (found.isnan() != expected.isnan()).any():
+        return math.inf
+    gap = float((found - expected).nan_to_num(0.0).abs().max() / expected.nan_to_num(0.0).abs().max())
+    return math.inf if math.isnan(gap) else gap
