@@ -5,6 +5,7 @@ n_group_factors: null # a number, or a list with one for each group
 max_groups: 4
 max_factors: 8
 max_group_factors: 8
+min_group_size: 5
 penalty_scale: null
 start: spectral # or kmeans
 n_starts: 64

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from torch import Tensor
 
 from torchfactor.designs.base import Simulation
+from torchfactor.evaluation.metrics import mean_squared_error
 
 
 def match_groups(truth: Tensor, estimate: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -61,6 +62,24 @@ def selection(fit: Any, simulation: Simulation) -> dict[str, Tensor]:
         given[f"group{group + 1}_gained"] = ((groups == partners[:, group, None]).sum(1) - shared[:, group]) / size
     given = {name: score.where(fit.n_groups == n_groups, torch.nan) for name, score in given.items()}
     return {name: score.where(fit.n_groups > 0, torch.nan) for name, score in (overall | given).items()}
+
+
+def imputation(fit: Any, simulation: Simulation) -> dict[str, Tensor]:
+    """Score the hidden cells alone (`imputed_mse`), which suits models with no common factors too."""
+    return {"imputed_mse": mean_squared_error(simulation.truth["complete"], fit.imputed, simulation.data.isnan())}
+
+
+def brier_score(probabilities: Tensor, events: Tensor) -> Tensor:
+    """Return the mean squared difference (...) between probabilities and events, both (..., time)."""
+    return (probabilities - events.to(probabilities.dtype)).square().mean(-1)
+
+
+def episodes_found(probabilities: Tensor, events: Tensor) -> Tensor:
+    """Count (...) the runs of events (..., time) in which the probability passes one half."""
+    begins = events & ~torch.nn.functional.pad(events[..., :-1], (1, 0))
+    # Number the runs; the running maximum over the hits then rises once for each run that has one.
+    hits = (begins.cumsum(-1) * (events & (probabilities > 0.5))).cummax(-1).values
+    return (torch.nn.functional.pad(hits, (1, 0)).diff() > 0).sum(-1)
 
 
 def _compared(name: str, found: Tensor, truth: int) -> dict[str, Tensor]:

@@ -39,6 +39,8 @@ class GroupedFactor(Model[GroupedFit]):
         max_groups: the most groups to try.
         max_factors: the most common factors to try.
         max_group_factors: the most factors of one group to try.
+        min_group_size: the fewest series of a group, lowered if a given number of groups needs it. Without
+            it the PIC would give single noisy series groups of their own.
         penalty_scale: the variance that scales the PIC's penalty. By default it is the mean squared residual
             with the most groups and group factors.
         start: "spectral" clusters the squared correlations, and takes as common factors what the groups'
@@ -53,6 +55,7 @@ class GroupedFactor(Model[GroupedFit]):
     max_groups: int = 4
     max_factors: int = 8
     max_group_factors: int = 8
+    min_group_size: int = 5
     penalty_scale: float | None = None
     start: str = "spectral"
     n_starts: int = 64
@@ -79,6 +82,7 @@ class GroupedFactor(Model[GroupedFit]):
         require_int("max_groups", self.max_groups, 1, _MOST_GROUPS)
         require_int("max_factors", self.max_factors, 0, _MOST_FACTORS)
         require_int("max_group_factors", self.max_group_factors, 1, _MOST_FACTORS)
+        require_int("min_group_size", self.min_group_size)
         if self.penalty_scale is not None:
             require_real("penalty_scale", self.penalty_scale, 0, strict=True)
         require_choice("start", self.start, ("spectral", "kmeans"))
@@ -92,11 +96,14 @@ class GroupedFactor(Model[GroupedFit]):
         if isinstance(ranks, Sequence):
             low = high = tuple(ranks)
         else:
-            most = count or max(1, min(self.max_groups, (series - fewest) // ((ranks or 1) + 1)))
+            most = count or max(
+                1, min(self.max_groups, (series - fewest) // ((ranks or 1) + 1), series // self.min_group_size)
+            )
             low = (ranks or 1,) * most
             high = (ranks or max(1, min(self.max_group_factors, series // 2)),) * most
         extra = 0 if self.n_factors is not None else min(self.max_factors, max(0, series - sum(low)) // 2)
-        return Space(range(count or 1, len(low) + 1), range(fewest, fewest + extra + 1), low, high)
+        smallest = max(1, min(self.min_group_size, series // len(low)))
+        return Space(range(count or 1, len(low) + 1), range(fewest, fewest + extra + 1), low, high, smallest)
 
     def _check(self, labels: Labels) -> None:
         series = len(labels.series[0])

@@ -41,12 +41,14 @@ class Space:
         common: the numbers of common factors, rising.
         low: the least rank of each group.
         high: the greatest.
+        smallest: the fewest series of a group.
     """
 
     groups: range
     common: range
     low: tuple[int, ...]
     high: tuple[int, ...]
+    smallest: int
 
     @property
     def free_ranks(self) -> bool:
@@ -96,7 +98,9 @@ class Search:
         panels, space = self.pool.panels, self.space
         # All panels share one stream, so a panel's fit does not depend on its place in the batch.
         self.streams = Streams.seeded(self.seed, 1, panels.values.device, panels.values.dtype)
-        self.partitions = Partitions(panels, self.start, space.groups[-1], max(space.low), self.streams)
+        self.partitions = Partitions(
+            panels, self.start, space.groups[-1], max(*space.low, space.smallest), self.streams
+        )
         self.scale = panels.values.new_zeros(len(panels.values))
         if self.start == "kmeans" and space.common[-1]:
             components = principal_components(panels, space.common[-1])[0]
@@ -131,15 +135,17 @@ class Search:
         up the number where the groups may have few.
         """
         space, panel = self.space, torch.arange(len(groups), device=groups.device)
-        # With factors for more than a quarter of a group's series or periods, too little is left to measure.
-        room = self.pool.panels.lengths.clamp_max(groups.shape[1] // space.groups[-1]) // 4
+        size = self.pool.panels.lengths.clamp_max(groups.shape[1] // space.groups[-1])
+        room = size // 2
         own = room[:, None].clamp(panel.new_tensor(space.low), panel.new_tensor(space.high))
         wanted = room.clamp_max(max(AMPLE_FACTORS, space.common[-1]))
         common = (wanted - own.amax(1)).clamp(space.common[0], space.common[-1])
         ranks = torch.cat([common[:, None], own], 1)
-        candidates = Candidates(panel, ranks, ranks, self.scale)
+        candidates = Candidates(panel, ranks, ranks, torch.full_like(panel, space.smallest), self.scale)
         state = self._warm(candidates, State(self._noise(panel), groups, ranks), 1)
-        return self._fit(candidates, state, SCALE_TOL).pic
+        # In a small panel the factors use up many degrees of freedom. Those beyond a quarter are made good.
+        used = (common + own.amax(1)).minimum(room).to(self.scale.dtype) / size
+        return self._fit(candidates, state, SCALE_TOL).pic * (0.75 / (1 - used)).clamp_min(1)
 
     def _first_fits(self, panel: Tensor, n_groups: Tensor, groups: Tensor) -> Fitted:
         fewest = self.space.common[0]
@@ -203,7 +209,7 @@ class Search:
     def _candidates(self, panel: Tensor, n_groups: Tensor, n_common: int) -> Candidates:
         present = leading(n_groups + 1, len(self.space.high) + 1)
         low, high = (panel.new_tensor([n_common, *own]) * present for own in (self.space.low, self.space.high))
-        return Candidates(panel, low, high, self.scale[panel])
+        return Candidates(panel, low, high, torch.full_like(panel, self.space.smallest), self.scale[panel])
 
     def _near(self, fitted: Fitted, share: float) -> Tensor:
         panel = fitted.candidates.panel

@@ -44,6 +44,7 @@ class Candidates(NamedTuple):
     panel: Tensor  # (batch,) position in the pool
     low: Tensor  # (batch, blocks) least ranks
     high: Tensor  # (batch, blocks) greatest ranks, 0 for an absent group; the common rank is always this one
+    smallest: Tensor  # (batch,) the fewest series of a group
     scale: Tensor  # (batch,) the variance that scales the penalty
 
 

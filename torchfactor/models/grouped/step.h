@@ -7,7 +7,6 @@
 #if defined(__CUDA_ARCH__) || defined(__CUDACC_RTC__)
 FN void run(const Args&) {}
 #else
-#pragma clang fp contract(fast)
 #define STAGE __attribute__((noinline))
 
 constexpr int PACK = 8;
@@ -39,6 +38,8 @@ static STAGE void multiply(
             FOR(n, inner.count) {
                 word k = inner.at[n];
                 Pack factor = pack(right + k * right_stride + c);
+                // The next rows: the hardware does not foresee strides as long as a panel's.
+                __builtin_prefetch(source[7] + k * inner.stride + 8 * rows.stride, 0, 2);
                 FOR(r, 8) sums[r] += source[r][k * inner.stride] * factor;
             }
             FOR(r, 8) pack(out + row[r] * out_stride + c) = sums[r];
@@ -192,7 +193,7 @@ struct Candidate {
     }
 
     // Return the residual squares in the new groups.
-    STAGE real reassign(bool move) {
+    STAGE real reassign(bool move, int smallest) {
         FOR(i, series) {
             real *row = cross + word(i) * across, *left = residuals + word(i) * n_groups, rest = squares[i];
             FOR(j, common) rest -= row[j] * row[j];
@@ -213,7 +214,7 @@ struct Candidate {
             Axis inside = group(s, 1);
             int staying = 0;
             FOR(n, inside.count) staying += favourites[inside.at[n]] == s;
-            for (; staying < ranks[s + 1] && staying < inside.count; ++staying) {
+            for (; (staying < ranks[s + 1] || staying < smallest) && staying < inside.count; ++staying) {
                 int held = -1;
                 FOR(n, inside.count) {
                     int i = inside.at[n];
@@ -324,7 +325,7 @@ static STAGE void run_member(const Args& args, int l) {
     c.orthonormalise();
     c.regress(args.move);
     c.choose_ranks(args.scale.row[l][0]);
-    args.total.row[l][0] = c.reassign(args.move);
+    args.total.row[l][0] = c.reassign(args.move, args.smallest.row[l][0]);
     c.find_loadings();
     if (args.improve) c.improve();
     else FOR(i, 2 * series) FOR(j, width) args.loadings.row[l][i * width + j] = c.loadings[word(i) * c.wide + j];

@@ -17,7 +17,7 @@ T = TypeVar("T")
 STEP = Kernel(
     [Path(__file__).with_name("step.h")],
     reals=("factors", "scale", "values", "observed", "squares", "result", "loadings", "residuals", "total"),
-    integers=("panel", "low", "high", "lengths", "order", "patterns", "groups", "ranks"),
+    integers=("panel", "low", "high", "smallest", "lengths", "order", "patterns", "groups", "ranks"),
     sizes=("periods", "series", "n_groups", "width", "move", "improve"),
     examples=[{}],
 )

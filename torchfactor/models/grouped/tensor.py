@@ -53,7 +53,7 @@ def _assess(panels: Panels, candidates: Candidates, state: State, move: bool) ->
     residuals = panels.squares[..., None] - shared.sum(-1) - (gains * active[:, None]).sum(-1)
     tried = (candidates.high[:, None, 1:] > 0) if move else inside
     residuals = residuals.clamp_min(0).masked_fill(~tried, torch.inf)
-    groups = _reassign(residuals, state.groups, ranks[:, 1:], panels.squares)
+    groups = _reassign(residuals, state.groups, ranks[:, 1:].maximum(candidates.smallest[:, None]), panels.squares)
 
     lower = lower.take_along_dim(groups[..., None, None, None], 2)[:, :, 0]
     whitened = whitened.take_along_dim(groups[..., None, None], 2)[:, :, 0]
@@ -111,14 +111,14 @@ def _choose_ranks(panels: Panels, candidates: Candidates, gains: Tensor, sizes: 
     return torch.cat([candidates.high[:, :1], ranks], 1)
 
 
-def _reassign(residuals: Tensor, groups: Tensor, ranks: Tensor, squares: Tensor) -> Tensor:
-    """Move each series to the group that fits it best, but leave every group as many series as factors."""
+def _reassign(residuals: Tensor, groups: Tensor, least: Tensor, squares: Tensor) -> Tensor:
+    """Move each series to the group that fits it best, but leave each group its `least` (batch, groups) size."""
     best, favourites = residuals.min(-1)
     gains = residuals.gather(2, groups[..., None])[..., 0] - best
     # A gain within the ridge's reach is a tie.
     gains = gains.masked_fill(gains <= 100 * ridge(gains.dtype) * squares, 0)
     order = gains.argsort(stable=True)
     ordered = groups.gather(1, order)
-    places = membership(ordered, ranks.shape[1]).cumsum(1).gather(2, ordered[..., None])[..., 0]
-    held = torch.zeros_like(groups, dtype=torch.bool).scatter(1, order, places <= ranks.gather(1, ordered))
+    places = membership(ordered, least.shape[1]).cumsum(1).gather(2, ordered[..., None])[..., 0]
+    held = torch.zeros_like(groups, dtype=torch.bool).scatter(1, order, places <= least.gather(1, ordered))
     return groups.where(held | (gains == 0), favourites)
