@@ -55,6 +55,7 @@ class Kernel:
         examples: sets of compile-time constants. The tests compile each for CUDA.
         integers: names of int64 tensors, read and written in the same way.
         sizes: names of whole numbers given at each launch, read as `args.name`.
+        within: on a CPU, run one member at a time and leave the lanes to parts of it, such as its blocks.
     """
 
     sources: Sequence[Path]
@@ -62,6 +63,11 @@ class Kernel:
     examples: Sequence[Mapping[str, int]]
     integers: Sequence[str] = ()
     sizes: Sequence[str] = ()
+    within: bool = False
+
+    def lanes(self, like: Tensor) -> int:
+        """Return the value of LANES for a batch like this one."""
+        return _LANES if like.device.type == "cpu" and (self.within or len(like) >= _FEWEST_FOR_LANES) else 1
 
     def __call__(
         self,
@@ -85,10 +91,11 @@ class Kernel:
         batch, on_cpu = len(like), like.device.type == "cpu"
         if batch == 0:
             return
-        lanes = _LANES if on_cpu and batch >= _FEWEST_FOR_LANES else 1
-        groups = -(-batch // lanes)
+        lanes = self.lanes(like)
+        members = 1 if self.within else lanes
+        groups = -(-batch // members)
         if on_cpu:
-            threads = max(1, min(torch.get_num_threads(), groups, groups * work * lanes // _WORK_PER_THREAD))
+            threads = max(1, min(torch.get_num_threads(), groups, groups * work * members // _WORK_PER_THREAD))
         else:
             threads = max(1, min(batch, _CUDA_SCRATCH_BYTES // max(1, scratch * like.element_size())))
         memory = like.new_empty(threads * scratch * lanes)
@@ -131,6 +138,7 @@ class Kernel:
         first_size = len(_HEADER) + 2 * len(tensors)
         assert first_size + len(self.sizes) <= _WORDS
         limits = torch.finfo(dtype)
+        members, end = ("1", "first + 1") if self.within else ("LANES", "words[0]")
         lines = [
             "namespace torchfactor {",
             f"typedef {'double' if dtype == torch.float64 else 'float'} real;",
@@ -147,9 +155,9 @@ class Kernel:
             "FN void enter(const wp::int64* words, int thread) {",
             "Args args; args.scratch.bind(words[2], words[3], thread, words[1]);",
             *(f"args.{name} = int(words[{first_size + i}]);" for i, name in enumerate(self.sizes)),
-            "for (word first = word(thread) * LANES; first < words[0]; first += words[1] * LANES) {",
+            f"for (word first = word(thread) * {members}; first < words[0]; first += words[1] * {members}) {{",
             *(
-                f"args.{name}.bind(words[{i}], words[{i + 1}], first, words[0]);"
+                f"args.{name}.bind(words[{i}], words[{i + 1}], first, {end});"
                 for name, i in zip(tensors, range(len(_HEADER), first_size, 2), strict=True)
             ),
             "run(args); } } }",
