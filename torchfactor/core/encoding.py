@@ -130,9 +130,7 @@ def _build(kind: Any, values: dict[str, Any]) -> Any:
     if dataclasses.is_dataclass(kind):
         names = [field.name for field in dataclasses.fields(kind)]
         defaults = {
-            field.name: field.default
-            if field.default_factory is dataclasses.MISSING
-            else field.default_factory()
+            field.name: field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
             for field in dataclasses.fields(kind)
             if field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING
         }

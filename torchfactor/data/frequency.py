@@ -37,7 +37,7 @@ def frequency_of(index: pd.Index, ratio: int = 1) -> str | None:
     letter = index.freqstr[0]
     if letter in MONTHS:
         return next((key for key, months in MONTHS.items() if months == ratio * MONTHS[letter]), None)
-    if letter == "D" and len(index) > 5 and (index.dayofweek < 5).all():
+    if letter == "D" and len(index) > 5 and (index.day_of_week < 5).all():
         letter = "B"
     return letter if ratio == 1 and letter in WORDS else None
 

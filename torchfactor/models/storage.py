@@ -67,9 +67,7 @@ def load(path: str | PathLike[str], device: str | torch.device = "auto") -> Any:
     except (FormatError, OSError) as error:
         raise FormatError(f"cannot load {path}: {error}") from error
     except (SafetensorError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise FormatError(
-            f"cannot load {path}: it is truncated, damaged or not a saved fit ({error})"
-        ) from error
+        raise FormatError(f"cannot load {path}: it is truncated, damaged or not a saved fit ({error})") from error
     return fit
 
 

@@ -66,7 +66,7 @@ def _refuse_conflicts(series: list[Series], n_files: int) -> None:
             a, b = (f"{quoted(s.name)} is {WORDS.get(s.letter, 'undated')}" for s in (first, one))
             raise DataError(
                 f"{one.cells.file}: {a} and {b}, but only months, quarters, half-years and years can share a "
-                "panel; choose with `series` or `drop`"
+                "panel; choose with `series` or `drop`, or set the `frequency` of all"
             )
 
 

@@ -115,10 +115,12 @@ def _axes(grid: Grid, column: int, given: bool = False) -> Iterator[Axis]:
     written = pd.unique(text[kind == TEXT])
     probe = written[:: max(1, len(written) // 40)]
     if any(map(parse_stamp, probe)):
-        axis = Axis.of(grid, (column,), text)
+        axis = Axis.of(grid, (column,), np.where(numeric & (np.floor(values) != values), "?", text))
         dated = np.flatnonzero(axis.dated)
-        within = slice(dated[0], dated[-1] + 1)
-        if 2 * len(dated) > max((kind[within] == TEXT).sum(), numeric.sum()) and (len(dated) > 1 or axis.name):
+        worded = kind[dated[0] : dated[-1] + 1] == TEXT
+        count = (kind[dated] == TEXT).sum()
+        # Plain years may stand among the labels, but one date above numbers is the name of a column.
+        if 2 * count > worded.sum() and 5 * count > numeric.sum() and (count > 1 or axis.name):
             yield axis
     if not numeric.any():
         return
@@ -129,15 +131,20 @@ def _axes(grid: Grid, column: int, given: bool = False) -> Iterator[Axis]:
     for spelling in _spellings(values[numeric], text[numeric], column < 2):
         if spelling.valid.mean() < 0.8 or (spelling.valid.mean() < 1 and not (named or spelling.valid.sum() > 9)):
             continue
-        if not (given or (named and not spelling.doubtful) or _orderly(spelling)):
+        likely = given or (named and not spelling.doubtful) or _orderly(spelling)
+        # Even one or two years are dates, if quarters or months stand beside them.
+        few_years = spelling.label is str and np.ptp(spelling.ordinals) <= 1
+        if not (likely or few_years):
             continue
         labels = text.copy()
         rows = np.flatnonzero(numeric)
         labels[rows[~spelling.valid]] = "?"
         labels[rows[spelling.valid]] = [spelling.label(int(n)) for n in spelling.ordinals[spelling.valid]]
         axis = Axis.of(grid, (column,), labels)
-        if axis.stamps:
-            yield _with_parts(grid, axis) if spelling.label is str and not given else axis
+        if axis.stamps and spelling.label is str and not given:
+            axis = _with_parts(grid, axis)
+        if axis.stamps and (likely or len(axis.columns) > 1):
+            yield axis
             return
     yield from _steps(grid, column, values, given)
 
@@ -178,7 +185,7 @@ def _spellings(values: np.ndarray, text: np.ndarray, leading: bool) -> Iterator[
     def parts(years: np.ndarray, part: np.ndarray, count: int, form: str, doubtful: bool = False) -> _Spelling:
         valid = is_year(years) & (np.abs(part - np.rint(part)) < 0.07) & (part > 0.9) & (part < count + 0.1)
         ordinals = years * count + np.rint(part) - 1
-        return _Spelling(valid, ordinals, lambda n: form.format(n // count, n % count + 1), (1, 3, 12), doubtful)
+        return _Spelling(valid, ordinals, lambda n: form.format(n // count, n % count + 1), (1, 3), doubtful)
 
     def days(valid: np.ndarray, ordinals: np.ndarray, steps: tuple[int, ...]) -> _Spelling:
         valid = valid & (ordinals > 500_000) & (ordinals < 900_000)
@@ -229,7 +236,8 @@ def _with_parts(grid: Grid, years: Axis) -> Axis:
 
 def _cycles(grid: Grid, years: Axis, column: int) -> bool:
     """Say whether small numbers beside the years run through the parts of a year, as opposed to naming series."""
-    if _name(grid, column, words.NUMERIC_KEY):
+    named = any(len(label) > 1 for label in grid.text[: np.argmax(years.dated), column])
+    if _name(grid, column, words.NUMERIC_KEY) or (named and years.dated.sum() < 8):
         return False
     numbers = grid.numbers(slice(int(np.argmax(years.dated)), None), column)
     numbers = numbers[np.isfinite(numbers)]

@@ -1,15 +1,17 @@
 """Tell the rows of data from the titles, metadata and footers around them."""
 
 import re
+import warnings
 
 import numpy as np
 
-from torchfactor.core.errors import DataError
+from torchfactor.core.errors import DataError, TorchfactorWarning
 from torchfactor.data.reading import words
 from torchfactor.data.reading.axis import Axis
 from torchfactor.data.reading.grid import Grid
 from torchfactor.data.reading.numbers import TEXT
 from torchfactor.data.reading.options import Options
+from torchfactor.data.reading.stamps import part_of_year
 from torchfactor.data.source import counted, listed, quoted
 
 
@@ -42,26 +44,41 @@ def dated_rows(grid: Grid, axis: Axis, options: Options) -> np.ndarray:
     dropped = []
     for row in np.flatnonzero(~dated & filled.any(1)):
         label = " ".join(grid.text[row, list(axis.columns)]).strip()
+        if row > first and _repeats_header(grid, row, first):
+            if row > last and numeric[row:].any():
+                raise _second_table(grid, row)
+            continue
         if row < first:
             # Names may be numbers, but then they are whole, and no other row of names stands above them.
-            named = not (grid.numbers(row, numeric[row]) % 1).any() and not text[:row, series].all(1).any()
+            below_names = text[:row, series].all(1).any() if header is None else row > header
+            named = not (below_names or (grid.numbers(row, numeric[row]) % 1).any())
             is_data = _like_a_date(label) or not (label or named or grid.turned or text[row].any())
             is_data &= header is None or row > header
+            doubtful = row == first - 1 and not named and label not in words.CODES
         elif row > last:
-            is_data = _like_a_date(label) or not (label or text[row].any())
-        elif _repeats_header(grid, row, first):
-            continue
+            is_data, doubtful = _like_a_date(label) or not (label or text[row].any()), True
         else:
-            is_data = label not in words.SUMMARY
+            is_data, doubtful = label not in words.SUMMARY, False
             if not grid.turned and sum(len(cell) > 3 for cell in grid.text[row, text[row] & series]) > 1:
-                raise grid.error(row, int(np.argmax(text[row])), "a second table starts here; give each its own file")
+                raise _second_table(grid, row)
         if is_data and numeric[row].any():
             problem = f"{quoted(label)} is not a date" if label else "the date is missing"
             raise grid.error(row, axis.columns[0], f"{problem}, but numbers stand beside it")
+        known = label in words.SUMMARY or label in words.METADATA or label in words.DATE
+        if doubtful and not (known or grid.turned or text[row].any()) and 2 * numeric[row].sum() > series.sum():
+            warnings.warn(
+                f"{grid.file}, row {grid.rows[row]} holds numbers but was skipped, as {quoted(label)} is not a date",
+                TorchfactorWarning,
+                stacklevel=7,
+            )
         if row > first and (numeric[row].any() or not grid.turned):
             dropped.append(row)
     _note_rows(grid, dropped)
     return rows
+
+
+def _second_table(grid: Grid, row: int) -> DataError:
+    return grid.error(row, 0, "a second table starts here; give each its own file")
 
 
 def _refuse_valueless(grid: Grid, rows: np.ndarray, beside: np.ndarray) -> None:
@@ -85,7 +102,8 @@ def _extended(axis: Axis, dated: np.ndarray, row: int, step: int) -> int:
 def _like_a_date(label: str) -> bool:
     if label in words.SUMMARY or label in words.METADATA or label in words.ROW_NUMBER:
         return False
-    return bool(re.search(r"\d\d", label)) and len(re.findall(r"[^\W\d]{3,}", label)) < 2
+    numbered = re.search(r"\d\d", label) and len(re.findall(r"[^\W\d]{3,}", label)) < 2
+    return bool(numbered or part_of_year(label))
 
 
 def _repeats_header(grid: Grid, row: int, first: int) -> bool:
@@ -104,12 +122,11 @@ def undated_rows(grid: Grid, options: Options) -> np.ndarray:
     numeric, text, filled = grid.numeric, grid.kind == TEXT, grid.filled
     candidates = np.flatnonzero(numeric.any(1))
     header = fixed_header(grid, options)
-    if len(candidates) and header is None:
-        header = _undated_header(grid, candidates)
-    candidates = candidates[candidates > (header or 0) - (header is None)]
+    if header is None:
+        header = _undated_header(grid, candidates) if len(candidates) else -1
+    candidates = candidates[candidates > header]
     if not len(candidates):
         raise DataError(f"{grid.file} holds no rows of numbers; if its cells run together, set `separator`")
-    assert header is not None
     first, last = candidates[0], candidates[-1]
     while first - 1 > header and not text[first - 1].any() and (header >= 0 or filled[first - 1].any()):
         first -= 1
@@ -117,11 +134,8 @@ def undated_rows(grid: Grid, options: Options) -> np.ndarray:
         last = candidates[candidates < last][-1]
     # In a single column, text after the numbers could as well be a spoilt value as a footer.
     while last + 1 < grid.shape[0] and (
-        grid.valued[last + 1].any()
-        and not text[last + 1].any()
-        or grid.shape[1] == 1
-        and text[last + 1, 0]
-        and grid.text[last + 1, 0] not in words.METADATA
+        (grid.valued[last + 1].any() and not text[last + 1].any())
+        or (grid.shape[1] == 1 and text[last + 1, 0] and grid.text[last + 1, 0] not in words.METADATA)
     ):
         last += 1
     _note_rows(grid, list(last + 1 + np.flatnonzero(filled[last + 1 :].any(1))))

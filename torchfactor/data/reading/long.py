@@ -80,7 +80,7 @@ def _detect(grid: Grid, axis: Axis, rows: np.ndarray, names: list[str], options:
     mixed = len({axis.stamps[code].kind for code in set(dates.tolist())}) > 1
     one_value = any(name in words.VALUE for name in names) or (numeric > 0).sum() <= len(axis.columns) + 1
     varying = [column for column in hinted if len(set(candidates[column])) > 1]
-    if not (5 * repeats >= len(rows) or varying or (hinted and one_value) or mixed or options.layout):
+    if not (5 * repeats >= len(rows) or (hinted and one_value) or mixed or options.layout):
         return []
     # A column that settles only a repeat or two is more likely a note beside a row entered twice.
     order = sorted(candidates, key=lambda column: column not in hinted)

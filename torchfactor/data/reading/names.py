@@ -19,6 +19,8 @@ def find_names(grid: Grid, axis: Axis | None, rows: np.ndarray, options: Options
     """Return each column's name, "" where it has none, and the position of their row, or -1."""
     series = grid.valued[rows].any(0)
     series[list(axis.columns) if axis else []] = False
+    leftmost = int(np.argmax(grid.filled[rows].any(0)))
+    series[leftmost] &= series.sum() == 1 or not counts_rows(grid, rows, leftmost)
     header = fixed_header(grid, options)
     if header is None and grid.turned:
         return _names_from_labels(grid, axis, rows[0], series)
@@ -73,11 +75,13 @@ def _header_row(grid: Grid, axis: Axis | None, first: int, series: np.ndarray) -
     filled = grid.filled[:first]
     counts = filled[:, series].sum(1)
     # A title fills one cell, which lies above a series if the dates are not in the first column.
-    candidates = np.flatnonzero((counts > 0) & ((filled.sum(1) > 1) | (series.sum() < 2)))
-    if not len(candidates):
-        return first - 1 if first and series.sum() == 1 and filled[-1].sum() == 1 and grid.separator else -1
-    breaks = np.cumsum(~filled.any(1) | (np.diff(grid.rows[:first], prepend=0) > 1))
     used = grid.filled[first:].any(0)
+    titles = (filled.sum(1) == 1) & filled[:, np.argmax(used)] & (series.sum() > 1)
+    candidates = np.flatnonzero((counts > 0) & ~titles)
+    if not len(candidates):
+        lone = first and series.sum() == 1 and filled[-1].sum() == 1 and grid.rows[first] - grid.rows[first - 1] == 1
+        return first - 1 if lone and grid.separator and _label(grid, axis, first - 1) not in words.DATE else -1
+    breaks = np.cumsum(~filled.any(1) | (np.diff(grid.rows[:first], prepend=0) > 1))
 
     def merit(row: int) -> tuple[bool, bool, bool, bool, int, int, int]:
         label = _label(grid, axis, row)

@@ -56,6 +56,8 @@ def classify(cells: np.ndarray, marks: Collection[object] = ()) -> tuple[np.ndar
         distinct = flat.filter(rest).dictionary_encode()
         parsed = np.array([parse_cell(text) for text in distinct.dictionary.to_pylist()])
         kind[rest], point[rest], comma[rest] = parsed[distinct.indices.to_numpy()].T
+    overflowing = np.isinf(point) | np.isinf(comma)
+    kind[overflowing], point[overflowing], comma[overflowing] = TEXT, np.nan, np.nan
     for given in marks:
         _, value, with_comma = parse_cell(str(given).strip())
         same = pc.equal(flat, str(given).strip()).to_numpy(zero_copy_only=False) & (kind != EMPTY)

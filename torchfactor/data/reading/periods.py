@@ -41,16 +41,16 @@ def resolve(grid: Grid, axis: Axis, rows: np.ndarray, groups: np.ndarray, option
         grid.notes.append(f"took two-digit years to end in {max(stamp.year for stamp in stamps)}")
     letters, ordinals = np.array([stamp.kind for stamp in stamps])[codes], _ordinals(stamps)[codes]
     labels = _Labels(grid, axis, rows)
-    order = np.argsort(groups, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-        for kind in "DM":
-            part = members[letters[members] == kind]
-            if len(part):
-                alone = len(part) == len(members)
-                asked = options.frequency if alone and (kind == "D" or options.frequency in MONTHS) else None
-                letter = asked or _frequency(kind, ordinals[part], labels.of(part), alone and not groups.any())
-                letters[part], ordinals[part] = letter.lower(), _moved(ordinals[part], kind, letter)
-    periods = Periods(np.char.upper(letters), ordinals)
+    kinds = set(letters.tolist())
+    for kind, part in {kind: np.flatnonzero(letters == kind) for kind in sorted(kinds & {"D", "M"})}.items():
+        if options.frequency and (kind == "D" or (len(kinds) == 1 and options.frequency in MONTHS)):
+            letters[part] = options.frequency
+        elif kind == "D" or len(kinds) == 1:
+            letters[part] = _frequencies(kind, ordinals[part], groups[part], labels.of(part))
+        for letter in set(letters[part].tolist()):
+            members = part[letters[part] == letter]
+            ordinals[members] = _moved(ordinals[members], kind, letter)
+    periods = Periods(letters, ordinals)
     if options.frequency is None:
         _refuse_strays(periods, labels)
     return periods
@@ -113,7 +113,7 @@ def _with_order(stamps: list[Stamp], labels: _Labels, options: Options) -> list[
     calendars = {order: _calendar(_ordinals(_with_century(reading))) for order, reading in readings.items()}
     best = max(calendars, key=lambda order: calendars[order][0])
     fill, periods = calendars[best]
-    rivals = [order for order, (other, same) in calendars.items() if other > fill / 3 and same != periods]
+    rivals = [order for order, (other, same) in calendars.items() if other > fill / 2 and same != periods]
     if rivals and {best, *rivals} == {"dmy", "mdy"} and stamps[open_[0]].kind == "dotted":
         return readings["dmy"]  # Nobody writes the month first with dots.
     if rivals:
@@ -164,32 +164,50 @@ def period_end(months: np.ndarray, letter: str) -> np.ndarray:
     return (months // MONTHS[letter] + 1) * MONTHS[letter] - 1
 
 
-def _frequency(kind: str, ordinals: np.ndarray, labels: _Labels, strict: bool) -> str:
-    """Infer a frequency from the gaps. One series among many may be too sparse to be `strict` with."""
-    distinct = np.unique(ordinals)
-    if kind == "D" and len(distinct) > 1:
-        gaps = np.diff(distinct)
-        usual = np.quantile(gaps, 0.5, method="lower")
-        if usual <= 4:
-            return "D"
-        if 6 <= usual <= 8 or not (gaps % 7).any() and gaps.min() == 7:
-            return "W"
-        if usual < 26:
-            position = int(np.argmax(ordinals == distinct[np.argmax(gaps == usual) + 1]))
-            raise labels.error(position, f"is {usual} days after the one before, which is no known frequency; {_FIX}")
+def by_group(groups: np.ndarray) -> list[np.ndarray]:
+    """List the positions of each group's members."""
+    order = np.argsort(groups, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+
+
+def _frequencies(kind: str, ordinals: np.ndarray, groups: np.ndarray, labels: _Labels) -> np.ndarray:
+    """Infer each row's frequency from the gaps within its series.
+
+    Series with a month or more between their dates all get the highest frequency among them. Which are
+    really of a lower one is decided later, as for the columns of a wide table.
+    """
+    letters, series = np.full(len(ordinals), "M"), by_group(groups)
+    if kind == "D":
+        letters[:] = _pace(ordinals[max(series, key=len)], labels.of(max(series, key=len)))
+        for members in series:
+            if len(members) > 3:  # Shorter series follow the longest.
+                letters[members] = _pace(ordinals[members], labels.of(members))
     months = _moved(ordinals, kind, "M")
-    distinct = np.unique(months)
+    steps = [np.diff(np.unique(months[members])) for members in series if letters[members[0]] == "M"]
+    gaps = np.concatenate([np.zeros(0, int), *steps])
+    if len(gaps):
+        letter = next(letter for letter in "YHQM" if not (gaps % MONTHS[letter]).any())
+        if len(series) == 1 and (gaps == MONTHS[letter]).mean() < 0.25:
+            usual = np.bincount(gaps).argmax()
+            position = int(np.argmax(months == np.unique(months)[np.argmax(gaps != usual) + 1]))
+            raise labels.error(position, f"fits no frequency: most dates are {usual} months apart; {_FIX}")
+        letters[letters == "M"] = letter
+    return letters
+
+
+def _pace(days: np.ndarray, labels: _Labels) -> str:
+    """Say whether one series' dates are daily, weekly, or months apart."""
+    distinct = np.unique(days)
     gaps = np.diff(distinct)
-    if not len(gaps):
-        return "M"
-    if len(gaps) < 2 and not strict:
-        return "M"
-    letter = next(letter for letter in "YHQM" if not (gaps % MONTHS[letter]).any())
-    if strict and (gaps == MONTHS[letter]).mean() < 0.25:
-        usual = np.bincount(gaps).argmax()
-        position = int(np.argmax(months == distinct[np.argmax(gaps != usual) + 1]))
-        raise labels.error(position, f"fits no frequency: most dates are {usual} months apart; {_FIX}")
-    return letter
+    usual = np.quantile(gaps, 0.5, method="lower") if len(gaps) else 30
+    if usual <= 4:
+        return "D"
+    if 6 <= usual <= 8 or (usual < 26 and gaps.min() == 7 and not (gaps % 7).any()):
+        return "W"
+    if usual < 26:
+        position = int(np.argmax(days == distinct[np.argmax(gaps == usual) + 1]))
+        raise labels.error(position, f"is {usual} days after the one before, which is no known frequency; {_FIX}")
+    return "M"
 
 
 _FIX = "correct it, or set `frequency` to that of the rows"

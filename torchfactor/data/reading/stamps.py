@@ -86,7 +86,7 @@ def _from_tokens(text: str) -> Stamp | None:
     if shape == "y":
         return Stamp("Y", values[0])
     if shape == "ynn":
-        return _day("D", *values)
+        return None if re.search(r"\d-\d+ +\d", text) else _day("D", *values)
     if shape == "nny" or (shape == "nnn" and short_year):
         return Stamp("dotted" if "." in text else "triple", *values)
     if shape in ("yb", "by") or (shape == "bn" and short_year):
@@ -100,7 +100,7 @@ def _from_tokens(text: str) -> Stamp | None:
     year_first = shape[0] == "y" or ("y" not in shape and shape[0] == "n" and len(numbers[0]) == 2)
     year, part = values if year_first else values[::-1]
     if shape in ("yn", "ny"):
-        surely_month = len(numbers[year_first]) == 2 and not re.search("[:.]", text) or "月" in text
+        surely_month = (len(numbers[year_first]) == 2 and not re.search("[:.]", text)) or "月" in text
         return Stamp("M" if surely_month else "part", year, part) if 1 <= part <= 12 else None
     letter = shape.strip("yn")
     if len(shape) != 3 or ("y" not in shape and (letter != "Q" or len(numbers[not year_first]) != 2)):

@@ -16,7 +16,7 @@ from torchfactor.data.reading.long import Keys, find_keys
 from torchfactor.data.reading.names import counts_rows, find_codes, find_names
 from torchfactor.data.reading.numbers import TEXT
 from torchfactor.data.reading.options import Options
-from torchfactor.data.reading.periods import Periods, resolve
+from torchfactor.data.reading.periods import Periods, by_group, resolve
 from torchfactor.data.reading.stamps import PER_YEAR, parse_stamp, part_of_year
 from torchfactor.data.reading.values import read_values
 from torchfactor.data.source import Cells, listed, quoted
@@ -100,6 +100,8 @@ def read_table(grid: Grid, options: Options) -> Table:
     if not table.series:
         found = " and ".join(WORDS.get(letter, "undated") for letter in np.unique(periods.letters))
         raise DataError(f"{grid.file} has {found} rows, but none of frequency={options.frequency}")
+    if len(table.series) < wanted.sum():
+        grid.notes.append(f"skipped {wanted.sum() - len(table.series):,} series without {WORDS[letter]} rows")
     if skipped:
         lower = " and ".join(WORDS[letter] for letter in WORDS if letter in skipped)
         grid.notes.append(f"skipped {lower} values of series that have a higher frequency too (see `frequency`)")
@@ -196,7 +198,9 @@ def _is_series(
     leading = not grid.filled[rows, :column].any()
     if leading and any(names) and name in words.ROW_NUMBER and len(set(numbers)) == len(numbers):
         return bool(name) and (not axis or axis.columns[0] < column) and not counts_rows(grid, rows, column)
-    numbering = (leading and "trend" not in name.lower()) or name in words.ROW_NUMBER or name in words.STEP
+    # Under a name that we do not know, a short run of 1, 2, 3 may be data.
+    first = leading and "trend" not in name.lower() and (axis is not None or len(rows) > 15)
+    numbering = first or name in words.ROW_NUMBER or name in words.STEP
     return not (numbering and grid.shape[1] > 1 + bool(axis) and counts_rows(grid, rows, column))
 
 
@@ -232,8 +236,7 @@ def _refuse_repeated_dates(
 
 def _by_group(groups: np.ndarray, periods: Periods, options: Options) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
     """Yield each group's rows at each of its frequencies, the highest first."""
-    order = np.argsort(groups, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+    for members in by_group(groups):
         letters = periods.letters[members]
         present = [letter for letter in "NDBWMQHY" if letter in letters and options.frequency in (None, letter)]
         if present:

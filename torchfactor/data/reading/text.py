@@ -109,7 +109,8 @@ def _find_separator(lines: list[str]) -> str:
     best = max(scores, key=scores.__getitem__, default=",")
     spaced = [row for _, row in _split("", sample, " ")]
     rival = max([*scores.values(), _score([line] for line in sample)])
-    return " " if _score(spaced) > max(rival, 0.5 * bool(scores)) else best
+    # Names contain spaces too, so they separate only where nothing else does a passable job.
+    return " " if _score(spaced) > max(rival, 0.5 * bool(scores)) and rival < 0.7 else best
 
 
 def _score(rows: Iterable[list[str]]) -> float:

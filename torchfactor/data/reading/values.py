@@ -26,7 +26,6 @@ def read_values(block: Grid, wanted: np.ndarray, names: list[str], options: Opti
     for row, column in np.argwhere(numeric & ~np.isfinite(values))[:1]:
         reason = "`decimal` asks for" if options.decimal else "most numbers here have"
         problem = f"does not fit the decimal mark {decimal!r}, which {reason}"
-        problem = "is too large" if np.isinf(values[row, column]) else problem
         raise block.error(row, column, f"{quoted(block.text[row, column])} {problem}")
     if options.missing is None:
         _refuse_sentinels(block, values)

@@ -52,8 +52,8 @@ ROW_NUMBER = Words(r"|unnamed \d+|index|index level \d+|row|rows|row ?(names?|nu
 IDENTIFIER = Words("cdid|series id|series code|series key|mnemonic")
 CODES = Words("transform|transformation|transforms|t ?codes?|transformation codes?")
 METADATA = Words(
-    r"(source|sources|quelle|units?|einheit|notes?|comment|kommentar|frequency|factors|decimals|last update"
-    r"|updated|exported|downloaded|created|release|copyright|description|dataset)\b.*"
+    r"(source|sources|quelle|units?|einheit|notes?|comment|kommentar|frequency|factors|decimals|dezimalstellen|last update"
+    r"|updated|exported|downloaded|created|release|copyright|description|dataset|multiplier|scale)\b.*"
 )
 SUMMARY = Words(r"(grand )?(total|sum|mean|average|avg|median|min|max|std|count|summe|gesamt|insgesamt)\b.*")
 FLAG = Words(r"(.* )?(flags?|status|footnotes?|notes?|remarks?|comments?|symbol|conf|obs \w+)( codes?)?")
