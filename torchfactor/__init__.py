@@ -21,6 +21,7 @@ _HOMES = {
     "Disaggregation": "models.disaggregation",
     "CoincidentIndex": "models.coincident",
     "StateSpace": "statespace.model",
+    "DiffuseStateSpace": "statespace.diffuse",
     "Panel": "data.panel",
     "read_panel": "data.read",
     "load": "models.storage",

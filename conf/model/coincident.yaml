@@ -7,7 +7,7 @@ loading_lags: 0
 idiosyncratic_lags: 2
 regressors: [] # columns that are regressors, not series
 likelihood: diffuse # or profile
-starts: 4
+starts: 8
 standardize: true
 max_iter: 1000
 tol: 1.0e-9

@@ -201,3 +201,12 @@ def stationary_autoregression(partial: Tensor, lags: int = 0) -> tuple[Tensor, T
             coefficients = torch.cat([coefficients - last * coefficients.flip(-1), last], -1)
         covariances = torch.cat([covariances, following], -1)
     return coefficients, covariances
+
+
+def partial_autocorrelations(coefficients: Tensor) -> Tensor:
+    """Undo `stationary_autoregression`."""
+    partial = coefficients[..., :0]
+    while coefficients.shape[-1]:
+        last, rest = coefficients[..., -1:], coefficients[..., :-1]
+        coefficients, partial = (rest + last * rest.flip(-1)) / (1 - last.square()), torch.cat([last, partial], -1)
+    return partial

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import DataError, TorchfactorWarning
+from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.limits import check_cells
 from torchfactor.core.linalg import cholesky, diagonal, ridged
 from torchfactor.core.loop import Callback
@@ -27,15 +28,13 @@ from torchfactor.models.inputs import Input, Labels
 from torchfactor.models.panels import Panels, Sample, over_time
 from torchfactor.models.summary import frame
 from torchfactor.statespace import augmented
-from torchfactor.statespace.sparse import Moments, System
+from torchfactor.statespace.sparse import LIKELIHOODS, Moments, System
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
 L = TypeVar("L", bound="LevelsFit")
-
-LIKELIHOODS = ("profile", "diffuse")
 
 
 class Estimates(NamedTuple):
@@ -313,8 +312,9 @@ class LevelsModel(Model[L]):
         """Apply carried parameters. Unlike estimation, that can do with a constant regressor."""
         zeros, nobody = torch.zeros_like(given.data[:, 0]), torch.full_like(given.lengths, -1)
         sample = Sample(given.data.clone(), zeros, zeros + 1, given.lengths, nobody, given.labels)
+        fused = use_fused(backend, given.data.device, self._kernels_agree)
         with torch.no_grad():
-            fits = blanked(self._solve(Context(self, sample, backend == "fused", None, given.carried)))
+            fits = blanked(self._solve(Context(self, sample, fused, None, given.carried)))
         if given.batched:
             return fits
         if fits.failed[0]:

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 ONE = -1
+LIKELIHOODS = ("profile", "diffuse")
 
 
 class Part(IntEnum):

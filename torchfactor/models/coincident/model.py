@@ -1,25 +1,25 @@
 """The options of the coincident index, and its estimation by maximum likelihood."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfactor.core.errors import OptionError
-from torchfactor.core.maximise import bounded, maximise, unbounded
+from torchfactor.core.maximise import bounded, maximise, partial_autocorrelations, unbounded
 from torchfactor.core.options import require_choice, require_int, require_real
 from torchfactor.core.status import Status
 from torchfactor.models.aggregation import CONVERSIONS
 from torchfactor.models.base import Context
 from torchfactor.models.coincident import start
 from torchfactor.models.coincident.evaluate import evaluate
-from torchfactor.models.coincident.fit import CoincidentFit, Earlier
-from torchfactor.models.coincident.structure import Free, Structure
-from torchfactor.models.coincident.system import Indexes
+from torchfactor.models.coincident.fit import CoincidentFit, Earlier, Internal
+from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Free, Structure
+from torchfactor.models.coincident.system import Blueprint, Indexes
 from torchfactor.models.fit import factor_signs
-from torchfactor.models.inputs import Labels
+from torchfactor.models.inputs import Input, Labels
 from torchfactor.models.levels import LevelsModel, in_type, warn
 
 _LONGEST_LAG = 24
@@ -57,7 +57,7 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
     loading_lags: int = field(default=0, kw_only=True)
     idiosyncratic_lags: int | Sequence[int] | Mapping[Any, int] = field(default=2, kw_only=True)
     regressors: Sequence[Hashable] | Mapping[Any, Sequence[Hashable] | None] = field(default=(), kw_only=True)
-    starts: int = field(default=4, kw_only=True)
+    starts: int = field(default=8, kw_only=True)
     max_iter: int = field(default=1000, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -115,6 +115,24 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
         )
         point = self._identified(structure, best.point)
         return evaluate(problem, point, None, context, best.n_iter, best.status, faults)
+
+    def _at(self, given: Input, parameters: Mapping[str, Tensor], backend: str) -> CoincidentFit:
+        """Smooth at a batch of parameters that are in the data's units, and named like the fields of a fit."""
+        s, known = (
+            Structure(self, given.labels),
+            {k: v.to(given.data.device, torch.float64) for k, v in parameters.items()},
+        )
+        loadings = known["loadings"][..., None]
+        loadings = torch.cat([loadings, known.get("lagged_loadings", loadings[..., :0])], -1)
+        ars = [known[name] for name in ("index_ar", "idiosyncratic_ar")]
+        ars = [torch.nn.functional.pad(each, (0, s.longest - each.shape[2])) for each in ars]
+        deviations = (known["idiosyncratic_var"] - VARIANCE_FLOOR).clamp_min(0).sqrt()
+        point = s.pack(Free(loadings, unbounded(partial_autocorrelations(torch.cat(ars, 1))), deviations))
+        growth = (known["drift"] / (1 - ars[1].sum(2)))[..., None]
+        effects = torch.cat([0 * growth, growth, known.get("coefficients", growth[..., :0])], 2)
+        internal = Internal(point, torch.zeros_like(deviations), torch.ones_like(deviations), effects, effects)
+        earlier = Earlier(*internal[:3], internal.held(Blueprint(s)), None, True)
+        return replace(self, standardize=False)._hold(replace(given, carried=earlier), backend)
 
     def _identified(self, structure: Structure, point: Tensor) -> Tensor:
         """Choose among equivalent maxima: indexes of the same form go in falling order of what they explain."""

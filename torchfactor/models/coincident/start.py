@@ -78,8 +78,10 @@ def screen(problem: Indexes, moves: Changes, held: bool) -> Faults:
 def starting_points(structure: Structure, moves: Changes, count: int) -> Tensor:
     """Return (batch, count, parameters).
 
-    The first starts give the components to the indexes in every rotation of their order, since a ZAR index and
-    an AR one lead to different maxima. The later ones are shaken, in the same way for every panel.
+    The first starts give principal components to the indexes in every rotation of their order. Of the later
+    ones, every third is one of those, shaken. The others have small random loadings on indexes that are all
+    persistent, since components miss the maxima at which two indexes share the slow movements. The random
+    numbers are the same for every panel.
     """
     s, seen = structure, ~moves.values.isnan()
     # A change that spans several rows stands in each of them.
@@ -87,15 +89,24 @@ def starting_points(structure: Structure, moves: Changes, count: int) -> Tensor:
     present = ~moves.values.gather(1, after).isnan() & (neighbours(seen)[0] >= 0)
     values = moves.values.gather(1, after).where(present, 0).nan_to_num(0.0, 0.0, 0.0)
     factors = _components(values, s.n_indexes)
-    rotations = [s.pack(_regress(s, values, present, factors.roll(k, 2))) for k in range(min(count, s.n_indexes))]
-    points = torch.stack([rotations[k % len(rotations)] for k in range(count)], 1)
-    noise = Streams.seeded("coincident", count, points.device).normal(points.shape[2])
-    noise[: len(rotations)] = 0
-    loadings, angles, deviations = points.split(s.sizes, 2)
-    shakes = noise.split(s.sizes, 1)
-    return torch.cat(
-        [loadings * (1 + 0.7 * shakes[0]), angles + 0.3 * shakes[1], deviations * (0.5 * shakes[2]).exp()], 2
-    )
+    rotations = [_regress(s, values, present, factors.roll(k, 2)) for k in range(s.n_indexes)]
+    slow = rotations[0].angles.clone()
+    for k in range(s.n_indexes):
+        slow[:, k] = rotations[(k + 1) % s.n_indexes].angles[:, k]
+    points = [s.pack(rotation) for rotation in rotations[:count]]
+    noise = Streams.seeded("coincident", count, values.device).normal(sum(s.sizes))
+    for number in range(len(points), count):
+        (loadings, angles, deviations), shake = rotations[number % s.n_indexes], s.unpack(noise[number, None])
+        if (number - s.n_indexes) % 3 == 2:
+            free = Free(
+                loadings * (1 + 0.7 * shake.loadings),
+                angles + 0.5 * shake.angles,
+                deviations * (0.5 * shake.deviations).exp(),
+            )
+        else:
+            free = Free(0.1 * shake.loadings.expand_as(loadings), slow, deviations)
+        points.append(s.pack(free))
+    return torch.stack(points, 1)
 
 
 def rough_covariance(structure: Structure, point: Tensor, counts: Tensor) -> Tensor:
