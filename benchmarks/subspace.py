@@ -37,15 +37,18 @@ def peer(data: np.ndarray, horizon: int, impacts: bool) -> Result:
         lower = linalg.cholesky(past.T @ past, lower=True, check_finite=False)
         whitened = linalg.solve_triangular(lower, past.T @ future, lower=True, check_finite=False)
         values, vectors = leading(whitened @ whitened.T)
-        weights = linalg.solve_triangular(lower.T, vectors, check_finite=False)
-    else:  # It takes the rank for granted, and so skips the projection.
+        weights = linalg.solve_triangular(lower.T, vectors, check_finite=False) * (values * rows) ** 0.25
+        factors, state = past @ weights, x[-horizon:].ravel() @ weights
+    else:  # The projection on the time side. Taking full rank for granted, it is the identity.
         values, vectors = leading(future @ future.T)
         weights = past.T @ linalg.cho_solve(linalg.cho_factor(past @ past.T), vectors, check_finite=False)
-    weights *= (values * rows) ** 0.25
-    factors, current = past @ weights, future[:, : x.shape[1]]
+        factors, state = past @ weights * (values * rows) ** 0.25, None
+    current = future[:, : x.shape[1]]
     loadings = np.linalg.solve(factors.T @ factors, factors.T @ current).T
     transition = np.linalg.solve(factors[:-1].T @ factors[:-1], factors[:-1].T @ factors[1:]).T
-    results = factors, x[-horizon:].ravel() @ weights, transition, loadings
+    if state is None:
+        state = np.linalg.matrix_power(transition, horizon) @ factors[-1]
+    results = factors, state, transition, loadings
     if not impacts:
         return results
     surprises, moves = current - factors @ loadings.T, factors[1:] - factors[:-1] @ transition.T
@@ -85,7 +88,7 @@ def compare(batch: int, periods: int, series: int, horizon: int, target: float |
     worst = max(gap(fits[member], result, horizon) for member, result in enumerate(results))
     return Row(
         f"Subspace, {batch:,} panels of {periods} x {series}, past = future = {horizon}: "
-        f"factors and {'A, B, C, D' if impacts else 'A, C'}",
+        f"factors, their weights and {'A, B, C, D' if impacts else 'A, C'}",
         seconds,
         "NumPy and SciPy, panel by panel",
         each * batch,

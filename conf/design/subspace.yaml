@@ -6,5 +6,6 @@ persistence: 0.8
 decay: 0.75
 memory: 0.2
 noise_share: 0.5
+transient: 0.0
 missing: 0.0
 holdout: 0

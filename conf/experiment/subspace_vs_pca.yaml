@@ -13,11 +13,13 @@ description: >-
   that the factors span; those of dynamic are smoothed, and so have seen later periods. forecast_ratio is the
   expected squared error of a one-step forecast over that of the true model; pca forecasts by a VAR(1) in its
   factors. ridge is the subspace method with a regularised projection. With 200 series, subspace is plain PCA.
+  transient is the variance of a common shock with no dynamics, which PCA mistakes for a factor.
 
-replications: 500
+replications: 300
 estimators:
   ridge: { ridge: auto }
 grid:
+  design.transient: [0.0, 2.0]
   design.persistence: [0.5, 0.9]
   design.n_periods: [50, 200]
   design.n_series: [10, 40, 200]

@@ -9,7 +9,7 @@ from torchfactor.evaluation.subspace import inference, prediction
 
 
 def test_series_and_states_obey_the_innovations_form():
-    simulation = SubspaceDesign(n_series=5, memory=0.3).simulate(Streams.seeded(0, 200))
+    simulation = SubspaceDesign(n_series=5, memory=0.3, transient=1.5).simulate(Streams.seeded(0, 200))
     a, c, states = (simulation.truth[name] for name in ("transition", "loadings", "factors"))
     innovations = simulation.data - states @ c.mT
     following = torch.cat([states[:, 1:], simulation.truth["next_state"][:, None]], 1)
@@ -30,7 +30,7 @@ def test_a_replication_depends_on_its_own_stream_alone():
 
 
 def test_more_factors_than_series_are_refused():
-    with pytest.raises(TorchfactorError, match="must not exceed"):
+    with pytest.raises(TorchfactorError, match="too few"):
         SubspaceDesign(n_series=2, n_factors=3)
 
 

@@ -32,6 +32,7 @@ class SubspaceDesign(Design):
         decay: each further eigenvalue as a multiple of the one before.
         memory: with 0, the last period alone determines the state.
         noise_share: roughly the white noise's share of the series' variance.
+        transient: the variance per series of one more common shock, orthogonal to C, that moves no state.
         missing: the expected share of cells that are hidden at random.
         holdout: periods simulated after the sample, on which forecasts are scored.
     """
@@ -43,14 +44,16 @@ class SubspaceDesign(Design):
     decay: float = 0.75
     memory: float = 0.2
     noise_share: float = 0.5
+    transient: float = 0.0
     missing: float = 0.0
     holdout: int = 0
 
     def __post_init__(self) -> None:
         for name in ("n_periods", "n_series", "n_factors"):
             require_int(name, getattr(self, name))
-        if self.n_factors > self.n_series:
-            raise OptionError(f"n_factors={self.n_factors} must not exceed n_series={self.n_series}")
+        require_real("transient", self.transient, 0)
+        if self.n_series < self._n_columns:
+            raise OptionError(f"n_series={self.n_series} is too few: the common shocks need {self._n_columns}")
         require_int("holdout", self.holdout, 0)
         require_real("persistence", self.persistence, -1, 1, strict=True)
         require_real("decay", self.decay, -1, 1)
@@ -58,6 +61,10 @@ class SubspaceDesign(Design):
         require_real("noise_share", self.noise_share, 0, 1, strict=True)
         require_real("missing", self.missing, 0, 1)
         check_cells(1, self.n_periods + self.holdout, self.n_series)
+
+    @property
+    def _n_columns(self) -> int:
+        return self.n_factors + (self.transient > 0)
 
     def simulate(self, streams: Streams) -> Simulation:
         periods, count, sample = self.n_periods + self.holdout, self.n_factors, slice(self.n_periods)
@@ -71,6 +78,8 @@ class SubspaceDesign(Design):
         shocks = streams.fork("shocks").normal(periods, count) * shock_var.sqrt()
         # Matrix products would round differently from one batch size to another.
         columns = self._columns(streams.fork("loadings"))
+        if self.transient:
+            noise += streams.fork("transient").normal(periods, 1) * self.transient**0.5 * columns.pop()[:, None]
         seen = torch.stack([(noise * column[:, None]).mean(-1) for column in columns], -1)
         spread = (buildup * (shock_var + noise_var / self.n_series)).sqrt()
         path = [streams.fork("start").normal(count) * spread]
@@ -86,7 +95,7 @@ class SubspaceDesign(Design):
             "next_state": factors[:, self.n_periods],
             "transition": roots.diag().expand(len(streams), -1, -1),
             "loadings": torch.stack(columns, -1),
-            "innovation_var": (shock_var.sum() + noise_var).expand(len(streams)),
+            "innovation_var": (shock_var.sum() + noise_var + self.transient).expand(len(streams)),
             "current": current[:, sample],
             "common": common[:, sample],
         }
@@ -99,9 +108,9 @@ class SubspaceDesign(Design):
         return Simulation(data, truth | {"complete": complete[:, sample]})
 
     def _columns(self, streams: Streams) -> list[Tensor]:
-        """Draw the columns (batch, series) of C, by Gram and Schmidt."""
+        """Draw the columns (batch, series) of C, and then the transient shock's, by Gram and Schmidt."""
         columns: list[Tensor] = []
-        for column in streams.normal(self.n_factors, self.n_series).unbind(1):
+        for column in streams.normal(self._n_columns, self.n_series).unbind(1):
             for earlier in columns:
                 column = column - earlier * (earlier * column).mean(-1, keepdim=True)
             columns.append(column / column.square().mean(-1, keepdim=True).sqrt())

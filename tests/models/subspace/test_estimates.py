@@ -322,3 +322,12 @@ def test_runs_on_uk_data_whole_and_wide(data_dir, periods):
     paths = dense.signed_like(dense.factors(completed, 4, 1, 1), fit.factors.numpy())
     assert_allclose(fit.factors, paths[:-1], atol=1e-8)
     assert all(table.notna().all().all() for table in fit.to_frames().values())
+
+
+def test_a_batch_split_into_passes_equals_it_fitted_whole(monkeypatch):
+    data, model = factor_panels(40, 30, 4, missing=0), Subspace(2, 2)
+    data[35, 3, 1], data[2, :, 0] = torch.nan, 1.0
+    whole = model.fit(data, device="cpu", backend="tensor")
+    monkeypatch.setattr("torchfactor.models.subspace.model._STACKED_CELLS_PER_PASS", 1)
+    assert_same_fit(model.fit(data, device="cpu", backend="tensor"), whole)
+    assert_same_fit(model.fit(data[3:35], device="cpu", backend="tensor"), whole[3:35])

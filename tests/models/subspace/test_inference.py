@@ -97,6 +97,12 @@ def test_the_rank_test_is_bartletts_for_a_future_of_one_period():
     assert_allclose(fit.order_scores, [*expected, 1], rtol=1e-6)
 
 
+def test_the_rank_test_counts_a_series_that_repeats_another_one_later():
+    data = Streams.seeded(0, 1).normal(400, 4)[0]
+    data[1:, 2:] = data[:-1, :2]
+    assert Subspace("rank", significance=0.001, standardize=False).fit(data).n_factors == 2
+
+
 def test_the_rank_test_keeps_its_level_when_futures_overlap():
     data = SubspaceDesign(n_periods=600, n_series=3, n_factors=1).simulate(Streams.seeded(0, 600)).data
     p_values = Subspace("rank", 4, 4, max_factors=1).fit(data).order_scores[:, 0]

@@ -131,14 +131,20 @@ class Subspace(Model[SubspaceFit]):
             parts.append(take(fit, settled.nonzero()[:, 0]))
         size = len(data)
         if data.device.type == "cpu" and callback is None:
-            size = max(8, _STACKED_CELLS_PER_PASS // (data[0].numel() * (self.past + self.future)) // 8 * 8)
+            size = max(16, _STACKED_CELLS_PER_PASS // (data[0].numel() * (self.past + self.future)) // 16 * 16)
         for members in (~settled).nonzero()[:, 0].split(size):
-            part = Input(data[members], given.lengths[members], given.labels.of(members.tolist()), True)
+            chosen = members.tolist()
+            rows = members if settled.any() else slice(chosen[0], chosen[-1] + 1)
+            part = Input(data[rows], given.lengths[rows], given.labels.of(chosen), True)
             parts.append(super()._fit_part(part, needed, fused, callback))
-        fit = concatenate([replace(part, sample=replace(part.sample, data=None)) for part in parts])  # type: ignore[arg-type]
+        # Joining copies, so leave out the data, and the fills where all are a view of one zero.
+        unfilled = all(part._fills.stride(1) == 0 for part in parts)
+        emptied: dict[str, Any] = {"_fills": None} if unfilled else {}
+        fit = concatenate([replace(part, sample=replace(part.sample, data=None), **emptied) for part in parts])  # type: ignore[arg-type]
         if settled.any():
             fit = take(fit, (~settled).argsort(stable=True).argsort())
-        return replace(fit, sample=replace(fit.sample, data=data, labels=given.labels))
+        fills = data.new_zeros(()).expand_as(data) if unfilled else fit._fills
+        return replace(fit, sample=replace(fit.sample, data=data, labels=given.labels), _fills=fills)
 
     def _fit_directly(self, given: Input) -> tuple[SubspaceFit, Tensor]:
         """Return the kernel's fit, and which of its panels (batch,) are valid."""

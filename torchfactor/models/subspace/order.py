@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
-from torchfactor.core.linalg import cholesky, diagonal, eye_like, logdet, orthonormalise, ridged
+from torchfactor.core.linalg import cholesky, diagonal, eye_like, logdet, orthonormalise
 from torchfactor.models.subspace.regression import Method
 from torchfactor.models.subspace.system import in_window
 from torchfactor.models.subspace.whitening import whiten
@@ -38,7 +38,9 @@ def by_criterion(
     # The free parameters of a regression of rank m. Its weights on the past are estimated too.
     free = torch.minimum(counts, rank) * (rank.where(~wide, values.shape[-1]) - counts).clamp_min(0)
     free = free + counts * torch.maximum(freedom, counts)
-    rate = {"aic": 2, "hq": 2 * n_rows.log().log().clamp_min(1), "bic": n_rows.log()}[criterion]
+    rate = {"aic": torch.full_like(n_rows, 2), "hq": 2 * n_rows.log().log().clamp_min(1), "bic": n_rows.log()}[
+        criterion
+    ]
     scores = apart.where(wide, full) + free * rate / n_rows
     scores = scores.masked_fill(counts > n_rows / 2, torch.inf)
     return scores.argmin(-1) + 1, scores
@@ -58,9 +60,10 @@ def by_rank_test(
     """
     past, future = (whiten(rows.double()) for rows in method.stack(values, lengths))
     cross = past.scores.mT @ future.scores
-    square = cross @ cross.mT
+    # A series that repeats another one later has a canonical correlation of one.
+    square = cross @ cross.mT * (1 - 1e-9)
     squares, directions = leading_eigen(square, most)
-    beyond = (1 - squares).log().cumsum(-1) - logdet(cholesky(ridged(eye_like(square) - square)))[:, None]
+    beyond = (1 - squares).log().cumsum(-1) - logdet(cholesky(eye_like(square) - square))[:, None]
     ranks = past.freedom().round(), future.freedom().round()
     statistics = (method.n_rows(lengths) - (ranks[0] + ranks[1] + 1) / 2)[:, None] * beyond
 

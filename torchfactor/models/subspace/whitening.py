@@ -42,21 +42,26 @@ def whiten(rows: Tensor, ridge: Tensor | None = None, *, exact: bool = True) -> 
         exact: find the rank, which reads from the device. Otherwise a least penalty stands in for the
             pseudo-inverse, and half of the digits are right.
     """
-    wide = rows.shape[-1] > rows.shape[-2]
-    gram = rows @ rows.mT if wide else rows.mT @ rows
-    level = diagonal(gram).sum(-1) / rows.shape[-1]
-    least = level * (0 if exact else torch.finfo(rows.dtype).eps ** 0.5)
-    penalty = least if ridge is None else torch.maximum(least, level * ridge)
-    if not wide:
-        root = _inverse_root(gram, penalty, exact)
-        return Whitening(root, None, rows @ root)
+    if rows.shape[-1] > rows.shape[-2]:
+        root, scores = whiten_wide(rows @ rows.mT, rows.shape[-1], ridge, exact=exact)
+        return Whitening(root, rows, scores)
+    gram = rows.mT @ rows
+    root = _inverse_root(gram, _penalty(gram, rows.shape[-1], ridge, exact), exact)
+    return Whitening(root, None, rows @ root)
+
+
+def whiten_wide(gram: Tensor, columns: int, ridge: Tensor | None, *, exact: bool = True) -> tuple[Tensor, Tensor]:
+    """Return the root and the scores of wide regressors Z, from Z Z' alone."""
     # The rows' coordinates in an orthonormal basis of their own span are narrow regressors with the same fit.
-    basis = _inverse_root(gram, least, exact)
-    narrow = gram @ basis
-    if exact and not penalty.any():
-        return Whitening(basis @ basis.mT, rows, narrow @ basis.mT)
-    root = _inverse_root(narrow.mT @ narrow, penalty, exact)
-    return Whitening(basis @ root, rows, narrow @ root)
+    basis = _inverse_root(gram, _penalty(gram, columns, None, exact), exact)
+    narrow, penalty = gram @ basis, _penalty(gram, columns, ridge, exact)
+    root = basis.mT if exact and not penalty.any() else _inverse_root(narrow.mT @ narrow, penalty, exact)
+    return basis @ root, narrow @ root
+
+
+def _penalty(gram: Tensor, columns: int, ridge: Tensor | None, exact: bool) -> Tensor:
+    level, least = diagonal(gram).sum(-1) / columns, 0 if exact else torch.finfo(gram.dtype).eps ** 0.5
+    return level * (least if ridge is None else ridge.clamp_min(least))
 
 
 def least_pivot(dtype: torch.dtype) -> float:
@@ -73,7 +78,7 @@ def _inverse_root(gram: Tensor, penalty: Tensor, exact: bool) -> Tensor:
     if not exact:
         return root
     # A row of the root holds the inverse of what all other regressors leave of that one.
-    left = 1 / (torch.linalg.vecdot(root, root) * diagonal(gram))
+    left = 1 / (torch.linalg.vector_norm(root, dim=-1).square() * diagonal(gram))
     doubtful = (~(left > least_pivot(gram.dtype)) | (diagonal(gram) == 0)).any(-1).nonzero()[:, 0]
     if len(doubtful):
         values, vectors = leading_eigen(gram[doubtful], gram.shape[-1])
