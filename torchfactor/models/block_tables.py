@@ -37,9 +37,7 @@ class BlockTable:
     series: str | None = None
 
     @classmethod
-    def read(
-        cls, path: str | PathLike[str], columns: Sequence[str] = (), series: str | None = None
-    ) -> "BlockTable":
+    def read(cls, path: str | PathLike[str], columns: Sequence[str] = (), series: str | None = None) -> "BlockTable":
         """Read delimited text, or the first sheet of a workbook."""
         file = Path(path).expanduser()
         if not file.is_file():
@@ -75,9 +73,7 @@ class BlockTable:
         table = cells[chosen].set_axis([header[column] for column in chosen], axis=1)
         for position, count in Counter(row[0] for row in dict.fromkeys(table.itertuples(name=None))).items():
             if position >= 0 and count > 1:
-                raise OptionError(
-                    f"{self.source} lists series {names[position]!r} twice, with different labels"
-                )
+                raise OptionError(f"{self.source} lists series {names[position]!r} twice, with different labels")
         return table
 
     def _column(self, header: list[str], name: str) -> int:
@@ -90,9 +86,7 @@ class BlockTable:
         if named or cells.shape[1] == 1 or memberships(cells) is not None:
             return named or list(cells)
         # Labels are words that several series share, unlike descriptions and transformation codes.
-        words = {
-            c: cells[c][pd.to_numeric(cells[c], errors="coerce").isna() & (cells[c] != "")] for c in cells
-        }
+        words = {c: cells[c][pd.to_numeric(cells[c], errors="coerce").isna() & (cells[c] != "")] for c in cells}
         shared = [column for column, text in words.items() if 0 < 2 * text.nunique() <= len(text)]
         if not shared:
             raise OptionError(

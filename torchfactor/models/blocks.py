@@ -62,10 +62,7 @@ class Blocks:
             found = [{label: blocks[label] for label in self._sorted(blocks)} for blocks in found]
         uses = Counter(label for blocks in found for label in blocks)
         return [
-            {
-                label if uses[label] == 1 else f"{grouping}: {label}": members
-                for label, members in blocks.items()
-            }
+            {label if uses[label] == 1 else f"{grouping}: {label}": members for label, members in blocks.items()}
             for grouping, blocks in zip(self.groupings, found, strict=True)
         ]
 
@@ -122,9 +119,7 @@ def freeze_blocks(blocks: Any) -> FrozenBlocks:
         blocks = blocks.to_dict()
     frozen = _plain(blocks, 0)
     if not isinstance(frozen, tuple | dict) or not frozen:
-        raise OptionError(
-            f"blocks must be one label per series, a mapping, a file or a pattern, not {blocks!r}"
-        )
+        raise OptionError(f"blocks must be one label per series, a mapping, a file or a pattern, not {blocks!r}")
     if isinstance(frozen, dict) and "file" in frozen and set(frozen) <= {"file", "columns", "series"}:
         columns = [str(name) for name in _listed(frozen.get("columns")) if name is not None]
         return BlockTable.read(str(frozen["file"]), columns, frozen.get("series"))
@@ -154,6 +149,8 @@ def resolve_blocks(blocks: FrozenBlocks, series: Iterable[Any], *, warn: bool = 
 
 
 def _label(value: Any) -> str | int | None:
+    if type(value) is int:
+        return value
     if isinstance(value, str | PathLike):
         return str(value) or None
     if value is None or value is pd.NA or (isinstance(value, Real) and value != value):
@@ -218,9 +215,7 @@ def _from_mapping(mapping: dict[str, Any], names: list[str]) -> Blocks:
     lists = any(isinstance(value, tuple) for value in mapping.values())
     # Numbered series and numbered labels look alike; lists under a few keys are then lists of series.
     if not keys or (lists and values >= keys and not known <= set(mapping)):
-        return _from_members(
-            {label: _find(label, value, names) for label, value in mapping.items()}, len(names)
-        )
+        return _from_members({label: _find(label, value, names) for label, value in mapping.items()}, len(names))
     for name, entry in mapping.items():
         if name not in known:
             raise OptionError(f"blocks gives the label {entry!r} to {name!r}, which matches no series")
@@ -268,9 +263,7 @@ def _from_branches(mapping: dict[str, Any], names: list[str]) -> Blocks:
             for label, branch in branches.items()
             for number in range(len(branch.groupings))
         ]
-        joined = (
-            sum(rows, ()) for rows in zip(*(branch.labels for branch in branches.values()), strict=True)
-        )
+        joined = (sum(rows, ()) for rows in zip(*(branch.labels for branch in branches.values()), strict=True))
         return _from_rows(joined, titles, order=order)
     rows = [
         labels and (labels[0], *(paths[labels[0]][position] if isinstance(mapping[labels[0]], dict) else ()))
@@ -284,9 +277,7 @@ def _from_table(source: BlockTable, names: list[str], warn: bool) -> Blocks:
     present = table[(table.index >= 0) & ~table.index.duplicated()]
     flags = memberships(table)
     if flags is None:
-        lost = [
-            x for n in range(table.shape[1]) for x in sorted({*table.iloc[:, n]} - {"", *present.iloc[:, n]})
-        ]
+        lost = [x for n in range(table.shape[1]) for x in sorted({*table.iloc[:, n]} - {"", *present.iloc[:, n]})]
     else:
         titles = [re.sub(r"^block\s*\d*[ _-]+(?=\w)", "", name, flags=re.I) for name in table.columns]
         members = {

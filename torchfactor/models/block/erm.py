@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.linalg import diagonal, eye_like, inverse_and_logdet, orthonormalise, outer
+from torchfactor.core.loop import Outcome
 from torchfactor.models.block.layout import Slots, Structure
 from torchfactor.models.components import regress_series
 from torchfactor.models.panels import Panels
@@ -32,6 +33,15 @@ class Posterior(NamedTuple):
     mixed_cov: Tensor  # (b, j, t, q, k)
     leaf_cov: Tensor  # (b, j, t, q, s)
     loglik: Tensor  # (b,)
+
+
+class Solution(NamedTuple):
+    """Where the iterations ended, and the estimates at those parameters."""
+
+    outcome: Outcome[State]
+    factors: Tensor  # (batch, time, common)
+    block_factors: Tensor  # (batch, time, block factors)
+    loglik: Tensor
 
 
 def sum_by_block(slots: Slots, values: Tensor) -> Tensor:
@@ -85,9 +95,7 @@ def step(structure: Structure, panels: Panels, state: State) -> tuple[State, Ten
     posterior = infer(structure, panels, state.loadings, state.noise)
     gram, cross = _moments(structure, panels, posterior)
     free = structure.free
-    loadings, noise = regress_series(
-        panels, gram * outer(free, free) + torch.diag_embed(1 - free), cross * free
-    )
+    loadings, noise = regress_series(panels, gram * outer(free, free) + torch.diag_embed(1 - free), cross * free)
     return State(loadings, noise, posterior.core[..., : structure.n_factors]), posterior.loglik
 
 
@@ -140,9 +148,5 @@ def _moments(structure: Structure, panels: Panels, posterior: Posterior) -> tupl
     pairs = (columns[:, :, None] * structure.n_core + columns[:, None]).flatten(1)
     top = own(seen @ core_second.flatten(2), pairs).unflatten(-1, (columns.shape[1], -1))
     side = own(over_observed(seen, mixed), columns[:, None])
-    gram = torch.cat(
-        [torch.cat([top, side.mT], -1), torch.cat([side, over_observed(seen, leaf_second)], -1)], -2
-    )
-    return gram, torch.cat(
-        [own(panels.values.mT @ core, columns), over_observed(panels.values.mT, leaves)], -1
-    )
+    gram = torch.cat([torch.cat([top, side.mT], -1), torch.cat([side, over_observed(seen, leaf_second)], -1)], -2)
+    return gram, torch.cat([own(panels.values.mT @ core, columns), over_observed(panels.values.mT, leaves)], -1)

@@ -129,9 +129,7 @@ class BlockFit(FactorFit):
             idiosyncratic_var=self.idiosyncratic_var.cpu().numpy(), floored=self.floored.cpu().numpy()
         )
         labels = np.array([*self.layout.names, None], dtype=object)
-        for position, (grouping, owner) in enumerate(
-            zip(self.layout.groupings, self.layout.owners, strict=True)
-        ):
+        for position, (grouping, owner) in enumerate(zip(self.layout.groupings, self.layout.owners, strict=True)):
             series.insert(position, grouping, labels[owner], allow_duplicates=True)
         return frames | {
             "series": series,
@@ -149,8 +147,7 @@ class BlockFit(FactorFit):
         }
         facts["log likelihood"] = float(self.loglik)
         facts |= {
-            f"mean {name} share": x
-            for name, x in zip(SHARES, self.variance_shares.mean(0).tolist(), strict=True)
+            f"mean {name} share": x for name, x in zip(SHARES, self.variance_shares.mean(0).tolist(), strict=True)
         }
         notes = {
             "series in no block": self.series[np.max(self.layout.owners, 0) < 0],
@@ -176,11 +173,7 @@ class BlockFit(FactorFit):
 
         return super()._figures() | {
             "factors": lambda: banded(self.factors, self.standard_errors, self.factor_names),
-            "block_factors": lambda: banded(
-                self.block_factors, self.block_standard_errors, self.block_factor_names
-            ),
-            "variance_shares": lambda: plot_shares(
-                self._share_frames()["block_variance_shares"][list(SHARES)]
-            ),
+            "block_factors": lambda: banded(self.block_factors, self.block_standard_errors, self.block_factor_names),
+            "variance_shares": lambda: plot_shares(self._share_frames()["block_variance_shares"][list(SHARES)]),
             "series_shares": by_series,
         }

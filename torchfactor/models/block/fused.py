@@ -1,9 +1,9 @@
-"""The start and the iterations as kernels, for models with one grouping."""
+"""The start and the iterations as one kernel, for models with one grouping."""
 
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,53 +13,67 @@ from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.loop import Outcome
 from torchfactor.core.status import Status
 from torchfactor.core.trees import put, take
-from torchfactor.models.block import start as tensor_start
-from torchfactor.models.block.erm import State
+from torchfactor.models.block.erm import Solution, State
 from torchfactor.models.block.layout import Layout, Structure
+from torchfactor.models.block.start import LEAST_NOISE, start
 from torchfactor.models.components import variance_floor
 from torchfactor.models.panels import Panels
 
-_FOLDER = Path(__file__).parent / "kernels"
-_CODES = {"OK": Status.OK, "MAX_ITER": Status.MAX_ITER, "FAILURE": Status.NUMERICAL_FAILURE}
-_BLOCKS, _SHAPE = ("order", "edges", "ranks"), ("periods", "series", "n_blocks")
-
-START = Kernel(
-    [_FOLDER / "shared.h", _FOLDER / "start.h"],
-    reals=("values", "squares", "spare", "loadings", "noise", "factors", "grams", "settled"),
-    integers=_BLOCKS,
-    sizes=(*_SHAPE, "largest"),
-    examples=[{"R": 2, "Q": 2}],
-)
-BALANCED, GAPS = (
-    Kernel(
-        [_FOLDER / f"{name}.h" for name in ("shared", "algebra", variant, "iterate")],
-        reals=(
-            *("values", "observed", "squares", "counts", "floor", "grams", "limit", "spare"),
-            *("loadings", "noise", "factors", "leaves", "loglik"),
-        ),
-        integers=(*_BLOCKS, "outcome"),
-        sizes=(*_SHAPE, "gram_size", "max_iter", "by_angle", "finish"),
-        examples=[{"R": 2, "Q": 2, **_CODES}],
-    )
-    for variant in ("balanced", "gaps")
-)
-# Products within a block cost its size per series, and its start the square of that.
-_LARGEST_BLOCK = 64
+# Products within a block cost its size per series, and its start the square of that. Larger blocks do without.
+_LARGEST = 64
 # The kernels keep matrices of this order in registers and on the stack.
 _MOST_LOADINGS = 16
+# The status of a panel that the kernel gives back untouched.
+UNSTARTED = -1
+_CONSTANTS = {
+    "LARGEST": _LARGEST,
+    "UNSTARTED": UNSTARTED,
+    "OK": Status.OK,
+    "MAX_ITER": Status.MAX_ITER,
+    "FAILURE": Status.NUMERICAL_FAILURE,
+}
+
+BALANCED, GAPS = (
+    Kernel(
+        [Path(__file__).parent / "kernels" / f"{name}.h" for name in ("tiles", "load", "algebra", *variant, "iterate")],
+        reals=(
+            *("values", "observed", "squares", "counts", "limits", "copy", "mean", "scale"),
+            *(*State._fields, "block_factors", "loglik"),
+        ),
+        integers=("members", "edges", "columns", "outcome"),
+        sizes=(
+            *("periods", "series", "slots", "tiles", "width", "gram_size"),
+            *("max_iter", "by_angle", "raw", "standardize", "begin", "finish"),
+        ),
+        examples=[{"R": 2, "Q": 2, **_CONSTANTS}],
+        within=True,
+    )
+    for variant in (("start", "balanced"), ("gaps",))
+)
 
 
-class Data(NamedTuple):
-    panels: Panels
-    grams: (
-        Tensor | None
-    )  # (batch, entries): each block's products, as a triangle; None to go period by period
+class Rule(NamedTuple):
+    """When a panel stops."""
+
+    max_iter: int
+    tol: float = 0.0
+    by_angle: bool = False
 
 
-class Estimates(NamedTuple):
-    factors: Tensor  # (batch, time, common)
-    leaves: Tensor  # (batch, time, blocks, width)
-    loglik: Tensor
+class Raw(NamedTuple):
+    """Where the kernel puts what it learns from balanced data that are not yet standardised."""
+
+    copy: Tensor
+    mean: Tensor
+    scale: Tensor
+    standardize: bool
+
+
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    """Allocate a result. NumPy asks the system for huge pages, which spares a CPU most page faults."""
+    if like.device.type != "cpu":
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, np.float64 if like.dtype == torch.float64 else np.float32))
 
 
 def suits(structure: Structure) -> bool:
@@ -69,116 +83,114 @@ def suits(structure: Structure) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Kernels:
-    """The kernels, set up for one layout.
+    """The kernels, set up for one layout. Blocks of like size share a tile, one per lane; see `tiles.h`.
 
     Attributes:
         layout: the blocks.
         structure: their index tensors.
-        sizes: (blocks,) numbers of series.
-        indexes: the series sorted by block, the blocks' edges among them, and their ranks.
+        sizes: (tiles,) slots, falling.
+        tables: "members" (slots, lanes) series, "edges" (tiles + 1,) first slots, and "columns" (tiles, rank,
+            lanes) positions among the block factors; -1 is padding.
     """
 
     layout: Layout
     structure: Structure
     sizes: np.ndarray
-    indexes: tuple[Tensor, ...]
+    tables: dict[str, Tensor]
 
     @classmethod
-    def of(cls, layout: Layout, structure: Structure) -> "Kernels":
+    def of(cls, layout: Layout, structure: Structure, like: Tensor) -> "Kernels":
         ((blocks, owner),) = layout.active()
-        owner = np.where(owner < 0, len(blocks), owner)
-        sizes = np.bincount(owner, minlength=len(blocks) + 1)
-        arrays = (
-            owner.argsort(kind="stable"),
-            np.r_[0, sizes.cumsum()],
-            np.r_[layout.ranks.to_numpy()[blocks], 0],
-        )
-        indexes = tuple(
-            torch.tensor(array, dtype=torch.int64, device=structure.free.device) for array in arrays
-        )
-        return cls(layout, structure, sizes[:-1], indexes)
+        lanes, loose = BALANCED.lanes(like), owner < 0
+        # Series in no block are cut into blocks without factors.
+        owner = np.where(loose, len(blocks) + (loose.cumsum() - 1) // np.bincount(owner[~loose]).min(), owner)
+        counts = np.bincount(owner)
+        falling = np.argsort(-counts, kind="stable")
+        tile, lane = np.divmod(falling.argsort(), lanes)
+        sizes = counts[falling[::lanes]]
+        edges, order = np.r_[0, sizes.cumsum()], owner.argsort(kind="stable")
+        within = np.arange(len(owner)) - np.repeat(counts.cumsum() - counts, counts)
+        members = np.full((edges[-1], lanes), -1)
+        members[edges[tile[owner[order]]] + within, lane[owner[order]]] = order
+        leaves = structure.leaves
+        columns = np.full((len(sizes), leaves.used.shape[1], lanes), -1)
+        columns[tile[: len(blocks)], :, lane[: len(blocks)]] = leaves.columns.where(leaves.used > 0, -1).cpu().numpy()
+        tables = {"members": members, "edges": edges, "columns": columns}
+        return cls(layout, structure, sizes, {k: torch.tensor(v, device=like.device).long() for k, v in tables.items()})
 
-    def start(self, panels: Panels) -> tuple[Data, State]:
-        """Return what stays fixed, and the same state as `start.start` up to rotations."""
-        largest = int(self.sizes.max())
-        if not panels.balanced or largest > _LARGEST_BLOCK:
-            return Data(panels, None), tensor_start.start(self.layout, self.structure, panels)
-        (batch, periods, series), new = panels.values.shape, panels.values.new_empty
-        common, packed = self.structure.n_factors, self.structure.free.shape[1]
-        state = State(new(batch, series, packed), new(batch, series), new(batch, periods, common))
-        grams, settled = new(batch, int((self.sizes * (self.sizes + 1) // 2).sum())), new(batch)
-        START(
-            {"R": common, "Q": packed - common},
-            **self._shared(panels, state),
-            grams=grams,
-            settled=settled,
-            largest=largest,
-            scratch=largest * (3 * largest + 1 + common + periods),
-            work=20 * common * periods * series,
-        )
-        state.noise.clamp_min_(tensor_start.LEAST_NOISE * panels.squares / panels.counts)
-        unsettled = (settled == 0).nonzero()[:, 0]  # Their eigenvalues lie too close for subspace iteration.
-        if len(unsettled):
-            put(state, unsettled, tensor_start.start(self.layout, self.structure, take(panels, unsettled)))
-        return Data(panels, grams), state
+    @property
+    def can_start(self) -> bool:
+        """Whether the kernel finds the start of a balanced panel itself."""
+        return bool(self.sizes[0] <= _LARGEST)
 
-    def step(self, data: Data, state: State) -> tuple[State, Tensor]:
+    def step(self, panels: Panels, state: State) -> tuple[State, Tensor]:
         """Do what `erm.step` does."""
-        outcome, estimates = self.run(data, state, max_iter=1, finish=False)
-        return outcome.state, estimates.loglik
+        found = self.launch(panels, state, Rule(1), finish=False)
+        return found.outcome.state, found.loglik
 
-    def run(
-        self,
-        data: Data,
-        state: State,
-        *,
-        max_iter: int,
-        tol: float = 0,
-        by_angle: bool = False,
-        finish: bool = True,
-    ) -> tuple[Outcome[State], Estimates]:
-        """Iterate in one launch and, with `finish`, estimate the factors at the last parameters."""
-        panels, grams = data
-        (batch, periods, series), new = panels.values.shape, panels.values.new_empty
-        common, packed = self.structure.n_factors, self.structure.free.shape[1]
-        blocks, width = len(self.sizes), packed - common
-        state = State(*(tensor.clone(memory_format=torch.contiguous_format) for tensor in state))
-        estimates = Estimates(state.factors, new(batch, periods * finish, blocks, width), new(batch))
-        outcome = panels.lengths.new_empty(batch, 2)
-        limit = math.sin(min(tol, math.pi / 2)) ** 2 if by_angle else tol
-        gram_size = 0 if grams is None else grams.shape[1]
-        own = (
-            series * (packed * (packed + 3) // 2 + periods)
-            if grams is None
-            else 2 * series * packed + gram_size
-        )
-        (GAPS if grams is None else BALANCED)(
-            {"R": common, "Q": width, **_CODES},
-            **self._shared(panels, state),
-            observed=panels.observed if grams is None else None,
+    def run(self, panels: Panels, rule: Rule) -> Solution:
+        """Iterate from the paper's start."""
+        if not (panels.balanced and self.can_start):
+            return self.launch(panels, start(self.layout, self.structure, panels), rule)
+        found = self.launch(panels, None, rule)
+        left = (found.outcome.status == UNSTARTED).nonzero()[:, 0]  # Too close eigenvalues for subspace iteration.
+        if len(left):
+            rest = take(panels, left)
+            put(found, left, self.launch(rest, start(self.layout, self.structure, rest), rule))
+        return found
+
+    def launch(
+        self, panels: Panels, state: State | None, rule: Rule, *, finish: bool = True, raw: Raw | None = None
+    ) -> Solution:
+        """Iterate in one launch.
+
+        Args:
+            panels: the data. With `raw`, they are the user's own, and their `squares` are filled in.
+            state: where to begin; None for the paper's start.
+            rule: when to stop.
+            finish: estimate all factors, and the log likelihood, at the last parameters.
+            raw: standardise the data too.
+        """
+        (batch, periods, series), new = panels.values.shape, panels.values.new_zeros
+        common, packed, width = self.structure.n_factors, self.structure.free.shape[1], len(self.structure.sources)
+        if state is None:
+            result = State(new(batch, series, packed), new(batch, series), new(batch, periods, common))
+        else:
+            result = State(*(tensor.clone(memory_format=torch.contiguous_format) for tensor in state))
+        block_factors, loglik = large_empty(panels.values, batch, periods * finish, width), new(batch)
+        outcome = panels.lengths.new_zeros(batch, 2)
+        limit = math.sin(min(rule.tol, math.pi / 2)) ** 2 if rule.by_angle else rule.tol
+        floor = float(variance_floor(Panels.of(torch.ones(1, 1, 1, dtype=loglik.dtype))))
+        slots, small = int(self.sizes.sum()), self.sizes[self.sizes <= _LARGEST]
+        gram_size = int((small * (small + 1) // 2).sum())
+        # An upper bound on what either kernel claims: the data, numbers per slot, per tile and per period, the start.
+        scratch = slots * (periods + 13 + packed * (packed + 7)) + len(self.sizes) * packed * (packed + 1)
+        scratch += 3 * common * (periods + 4) + gram_size + 3 * int(min(self.sizes[0], _LARGEST)) ** 2
+        (BALANCED if panels.balanced else GAPS)(
+            {"R": common, "Q": packed - common, **_CONSTANTS},
+            values=panels.values,
+            observed=None if panels.balanced else panels.observed,
+            squares=panels.squares,
             counts=panels.counts,
-            floor=variance_floor(panels),
-            grams=grams,
-            limit=new(batch).fill_(limit),
-            leaves=estimates.leaves if finish else None,
-            loglik=estimates.loglik,
+            limits=loglik.new_tensor([limit, LEAST_NOISE, floor]).expand(batch, -1),
+            **(raw._asdict() if raw else {"copy": None, "mean": None, "scale": None, "standardize": False}),
+            **result._asdict(),
+            block_factors=block_factors if finish else None,
+            loglik=loglik,
+            **{name: table.expand(batch, *table.shape) for name, table in self.tables.items()},
             outcome=outcome,
+            periods=periods,
+            series=series,
+            slots=slots,
+            tiles=len(self.sizes),
+            width=width,
             gram_size=gram_size,
-            max_iter=min(max_iter, 2**31 - 1),
-            by_angle=by_angle,
+            max_iter=min(rule.max_iter, 2**31 - 1),
+            by_angle=rule.by_angle,
+            raw=raw is not None,
+            begin=state is None,
             finish=finish,
-            scratch=series * (packed + 6) + 2 * periods * common + (blocks + 1) * width * (packed + 1) + own,
-            work=min(max_iter + 1, 20) * packed * periods * series,
+            scratch=scratch,
+            work=min(rule.max_iter + 2, 20) * packed * periods * series,
         )
-        return Outcome(state, *(column.contiguous() for column in outcome.unbind(1))), estimates
-
-    def _shared(self, panels: Panels, state: State) -> dict[str, Any]:
-        (batch, periods, series), common = panels.values.shape, self.structure.n_factors
-        return {
-            "values": panels.values,
-            "squares": panels.squares,
-            "spare": panels.values.new_empty(batch, (2 * common + 1) * series + common * periods),
-            **state._asdict(),
-            **{name: index.expand(batch, -1) for name, index in zip(_BLOCKS, self.indexes, strict=True)},
-            **dict(zip(_SHAPE, (periods, series, len(self.sizes)), strict=True)),
-        }
+        return Solution(Outcome(result, *outcome.T.contiguous()), result.factors, block_factors, loglik)

@@ -82,9 +82,7 @@ class Layout:
     @classmethod
     def of(cls, blocks: Blocks, ranks: int | Mapping[str, int]) -> "Layout":
         """Number the blocks, and refuse those whose factors could not be told from others."""
-        partitions = {
-            name: part for name, part in zip(blocks.groupings, blocks.partitions(), strict=True) if part
-        }
+        partitions = {name: part for name, part in zip(blocks.groupings, blocks.partitions(), strict=True) if part}
         names = [name for part in partitions.values() for name in part]
         given = dict.fromkeys(names, ranks) if not isinstance(ranks, Mapping) else ranks
         for name in sorted(given.keys() - {*names, *partitions}):
@@ -139,9 +137,7 @@ class Layout:
         """Build the index tensors, on the device and with the floating type of `like`."""
 
         def tensor(array: np.ndarray) -> Tensor:
-            return torch.tensor(
-                array, dtype=like.dtype if array.dtype == bool else torch.int64, device=like.device
-            )
+            return torch.tensor(array, dtype=like.dtype if array.dtype == bool else torch.int64, device=like.device)
 
         ranks, active = self.ranks.to_numpy(), self.active()
         firsts, sources = ranks.cumsum() - ranks, np.zeros(ranks.sum(), dtype=np.int64)

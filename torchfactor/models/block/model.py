@@ -1,30 +1,29 @@
 """The options of the block factor model, and the course of a fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.errors import OptionError
-from torchfactor.core.linalg import outer
-from torchfactor.core.loop import Callback, Outcome, iterate
+from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_choice, require_int
 from torchfactor.core.random import Streams
-from torchfactor.models.base import Context, Model
+from torchfactor.core.trees import put
+from torchfactor.models.base import Context, Model, blanked
 from torchfactor.models.block import erm, fused
 from torchfactor.models.block.fit import BlockFit
-from torchfactor.models.block.layout import Layout, Slots, Structure
+from torchfactor.models.block.layout import Layout, Structure
+from torchfactor.models.block.rotation import turn_blocks, turn_common
 from torchfactor.models.block.start import start
 from torchfactor.models.blocks import freeze_blocks, resolve_blocks
 from torchfactor.models.components import variance_floor
-from torchfactor.models.fit import factor_signs
-from torchfactor.models.inputs import Labels
-from torchfactor.models.panels import Panels
+from torchfactor.models.inputs import Input, Labels
+from torchfactor.models.panels import Panels, Sample
 
 
 @dataclass(frozen=True)
@@ -64,22 +63,35 @@ class BlockFactor(Model[BlockFit]):
         else:
             require_int("n_block_factors", self.n_block_factors)
 
-    def _layout(self, series: pd.Index, warn: bool = False) -> Layout:
-        return Layout.of(resolve_blocks(self.blocks, series, warn=warn), self.n_block_factors)
+    @property
+    def _rule(self) -> fused.Rule:
+        return fused.Rule(self.max_iter, self.tol, self.stopping == "angle")
+
+    @cached_property
+    def _latest(self) -> list[tuple[pd.Index, Layout]]:
+        """The last series seen and their layout, which takes as long to work out as several fits."""
+        return []
+
+    def _layout(self, labels: Labels, warn: bool = False) -> Layout:
+        series = labels.series[0]
+        for known, layout in self._latest:
+            if known is series or (isinstance(known, pd.RangeIndex) and known.identical(series)):
+                return layout
+        layout = Layout.of(resolve_blocks(self.blocks, series, warn=warn), self.n_block_factors)
+        self._latest[:] = [(series, layout)]
+        return layout
 
     def _check(self, labels: Labels) -> None:
         if self.n_factors >= len(labels.series[0]):
             raise OptionError(f"n_factors={self.n_factors} must be below the {len(labels.series[0])} series")
-        self._layout(labels.series[0], warn=True)
+        self._layout(labels, warn=True)
         first = resolve_blocks(self.blocks, labels.series[0]) if len(labels.series) > 1 else None
         for number, series in enumerate(labels.series[1:], 1):
             if resolve_blocks(self.blocks, series) != first:
-                raise OptionError(
-                    f"the series of panel {number} fall into other blocks than those of panel 0"
-                )
+                raise OptionError(f"the series of panel {number} fall into other blocks than those of panel 0")
 
     def _min_periods(self, labels: Labels) -> int:
-        layout = self._layout(labels.series[0])
+        layout = self._layout(labels)
         return self.n_factors + sum(int(layout.ranks[blocks].max()) for blocks, _ in layout.active()) + 2
 
     def _kernels_win(self, data: Tensor) -> bool:
@@ -91,97 +103,78 @@ class BlockFactor(Model[BlockFit]):
         draws = Streams.seeded(0, 3, device).normal(30, 10)
         balanced = draws[..., 1:] + draws[..., :1]
         model = BlockFactor([0, 1, 2] * 3, max_iter=5, tol=0)
-        layout = model._layout(pd.RangeIndex(9))
-        structure = layout.structure(1, draws)
+        layout = Layout.of(resolve_blocks(model.blocks, range(9)), 1)
         for data in (balanced, balanced.where(draws[..., 1:] < 1.5, torch.nan)):
-            fast, plain = (
-                replace(Panels.of(data), balanced=data is balanced, fused=on) for on in (True, False)
-            )
-            logliks = (model._solve(layout, structure, panels, None)[3] for panels in (fast, plain))
-            if not torch.allclose(*logliks, rtol=1e-8):
+            both = (replace(Panels.of(data, fused=on), balanced=data is balanced) for on in (True, False))
+            fast, plain = (model._solve(layout, layout.structure(1, data), panels, None).loglik for panels in both)
+            if not torch.allclose(fast, plain, rtol=1e-8):
                 return False
         return True
 
+    def _fit(self, given: Input, backend: str, callback: Callback | None) -> BlockFit:
+        """Hand a balanced batch straight to the kernel: copying and standardising it first would double the time."""
+        data = given.data.contiguous()
+        if given.batched and callback is None and backend in ("auto", "fused") and self._kernels_win(data):
+            self._check(given.labels)
+            layout = self._layout(given.labels)
+            structure = layout.structure(self.n_factors, data)
+            if fused.suits(structure) and data.shape[1] >= self._min_periods(given.labels) and data[0].sum().isfinite():
+                kernels = fused.Kernels.of(layout, structure, data)
+                if kernels.can_start:
+                    return self._fit_raw(replace(given, data=data), kernels)
+        return super()._fit(given, backend, callback)
+
+    def _fit_raw(self, given: Input, kernels: fused.Kernels) -> BlockFit:
+        data, lengths, labels = given.data, given.lengths, given.labels
+        mean, scale, squares = (data.new_full(data[:, 0].shape, value) for value in (0, 1, 1))
+        observed, counts = (data.new_full((), value) for value in (1, data.shape[1]))
+        panels = Panels(data, observed.expand_as(data), counts.expand_as(mean), squares, lengths, True, True)
+        raw = fused.Raw(fused.large_empty(data, *data.shape), mean, scale, self.standardize)
+        solution = kernels.launch(panels, None, self._rule, raw=raw)
+        sample = Sample(raw.copy, mean, scale, lengths.clone(), torch.full_like(lengths, -1), labels)
+        fits = self._assemble(kernels.layout, kernels.structure, panels, solution, Context(self, sample, True, None))
+        left = (fits.status == fused.UNSTARTED).nonzero()[:, 0]
+        if len(left):  # They have gaps or faults, or need the exact start.
+            rest = super()._fit(Input(data[left], lengths[left], labels.of(left.tolist()), True), "fused", None)
+            put(replace(fits, sample=replace(sample, labels=None)), left, rest)  # type: ignore[arg-type]
+        return blanked(fits)
+
     def _estimate(self, panels: Panels, context: Context) -> BlockFit:
-        layout = self._layout(context.sample.labels.series[0])
+        layout = self._layout(context.sample.labels)
         structure = layout.structure(self.n_factors, panels.values)
-        outcome, factors, block_factors, loglik = self._solve(layout, structure, panels, context.callback)
-        loadings, noise, _ = outcome.state
-        common = loadings[..., : self.n_factors]
-        rotation = _principal_axes(common.mT @ (common / noise[..., None]), panels.fused)
-        rotation = rotation * factor_signs(common @ rotation)
-        turned = [
-            _turn_blocks(slots, loadings, noise, block_factors, panels.fused) for slots in structure.groupings
-        ]
-        return BlockFit(
-            **context.common(outcome.n_iter, outcome.status),
-            factors=factors @ rotation,
-            loadings=common @ rotation,
-            block_factors=block_factors,
-            packed_loadings=torch.cat(turned, -1) * structure.free[:, self.n_factors :],
-            idiosyncratic_var=noise,
-            floored=noise <= variance_floor(panels),
-            loglik=loglik,
-            layout=layout,
+        return self._assemble(
+            layout, structure, panels, self._solve(layout, structure, panels, context.callback), context
         )
 
-    def _solve(
-        self, layout: Layout, structure: Structure, panels: Panels, callback: Callback | None
-    ) -> tuple[Outcome[erm.State], Tensor, Tensor, Tensor]:
-        """Return the outcome and, at its parameters, the common factors, block factors and log likelihood."""
-        by_angle = self.stopping == "angle"
-        loop: Callable[..., Outcome[erm.State]] = partial(
-            iterate,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            callback=callback,
-            distance=erm.angle if by_angle else None,
-        )
+    def _solve(self, layout: Layout, structure: Structure, panels: Panels, callback: Callback | None) -> erm.Solution:
+        distance = erm.angle if self.stopping == "angle" else None
+        loop = partial(iterate, max_iter=self.max_iter, tol=self.tol, callback=callback, distance=distance)
         if not (panels.fused and fused.suits(structure)):
             outcome = loop(partial(erm.step, structure), panels, start(layout, structure, panels))
             posterior = erm.infer(structure, panels, outcome.state.loadings, outcome.state.noise)
-            return outcome, *erm.by_factor(structure, posterior.core, posterior.leaves), posterior.loglik
-        kernels = fused.Kernels.of(layout, structure)
-        data, state = kernels.start(panels)
+            return erm.Solution(outcome, *erm.by_factor(structure, posterior.core, posterior.leaves), posterior.loglik)
+        kernels = fused.Kernels.of(layout, structure, panels.values)
         if callback is None:
-            outcome, final = kernels.run(data, state, max_iter=self.max_iter, tol=self.tol, by_angle=by_angle)
-        else:
-            outcome = loop(kernels.step, data, state)
-            _, final = kernels.run(data, outcome.state, max_iter=0)
-        leaves = final.leaves.flatten(2)
-        padded = leaves.shape[-1] > len(structure.sources)
-        return (
-            outcome,
-            final.factors,
-            leaves[..., structure.sources - self.n_factors] if padded else leaves,
-            final.loglik,
+            return kernels.run(panels, self._rule)
+        outcome = loop(kernels.step, panels, start(layout, structure, panels))
+        final = kernels.launch(panels, outcome.state, fused.Rule(0))
+        return final._replace(outcome=replace(outcome, state=final.outcome.state))
+
+    def _assemble(
+        self, layout: Layout, structure: Structure, panels: Panels, solution: erm.Solution, context: Context
+    ) -> BlockFit:
+        outcome, factors, block_factors, loglik = solution
+        packed, noise, _ = outcome.state
+        factors, loadings = turn_common(factors, packed[..., : self.n_factors], noise, panels.fused)
+        turned = [turn_blocks(slots, block_factors, packed, noise, panels.fused) for slots in structure.groupings]
+        return BlockFit(
+            **context.common(outcome.n_iter, outcome.status),
+            factors=factors,
+            loadings=loadings,
+            block_factors=block_factors,
+            packed_loadings=torch.cat(turned, -1) * structure.free[:, self.n_factors :],
+            idiosyncratic_var=noise,
+            floored=noise <= variance_floor(panels) * (1 + 8 * torch.finfo(noise.dtype).eps),
+            loglik=loglik,
+            layout=layout,
         )
-
-
-def _principal_axes(information: Tensor, fused: bool) -> Tensor:
-    """Return the rotation (..., k, k) that makes the factors' weights in the data uncorrelated and falling."""
-    size = information.shape[-1]
-    return torch.ones_like(information) if size == 1 else leading_eigen(information, size, fused=fused)[1]
-
-
-def _turn_blocks(slots: Slots, packed: Tensor, noise: Tensor, block_factors: Tensor, fused: bool) -> Tensor:
-    """Rotate and sign a grouping's factors like the common ones, in place; return their new loadings."""
-    loadings = packed[..., slots.span]
-    information = erm.sum_by_block(slots, outer(loadings, loadings / noise[..., None]))
-    rotation = _principal_axes(information, fused)
-    loadings = (loadings[..., None] * rotation[:, slots.owners]).sum(-2)
-    # As in `factor_signs`, earlier series weigh a little more, which settles a sum of zero.
-    tilt = torch.linspace(1, 0, noise.shape[1], dtype=noise.dtype, device=noise.device)[:, None]
-    totals = erm.sum_by_block(slots, loadings * (1 + torch.finfo(noise.dtype).eps ** 0.5 * tilt))
-    signs = 1 - 2 * (totals < 0).to(noise.dtype)
-    if loadings.shape[-1] == 1:
-        block_factors *= noise.new_ones(len(noise), 1, block_factors.shape[-1]).index_copy(
-            2, slots.columns[:, 0], signs.mT
-        )
-    else:
-        used = slots.used > 0
-        paths = (block_factors[..., slots.columns] * slots.used).transpose(1, 2) @ (
-            rotation * signs[:, :, None]
-        )
-        block_factors[..., slots.columns[used]] = paths.transpose(1, 2)[..., used]
-    return loadings * signs[:, slots.owners]

@@ -24,9 +24,7 @@ def start(layout: Layout, structure: Structure, panels: Panels) -> State:
     loadings = common.new_zeros(len(common), *structure.free.shape)
     loadings[..., : structure.n_factors] = common
     # Scaled so that a row's sum of squares is its mean square over the observed cells.
-    residuals = (
-        (panels.values.mT - common @ factors.mT) * panels.observed.mT * panels.counts.rsqrt()[..., None]
-    )
+    residuals = (panels.values.mT - common @ factors.mT) * panels.observed.mT * panels.counts.rsqrt()[..., None]
     for (blocks, owner), slots in zip(layout.active(), structure.groupings, strict=True):
         order = np.argsort(owner, kind="stable")
         edges = np.searchsorted(owner[order], np.arange(len(blocks) + 1))
@@ -37,11 +35,7 @@ def start(layout: Layout, structure: Structure, panels: Panels) -> State:
             part = residuals[:, members].reshape(-1, size, residuals.shape[-1])
             squares, directions = principal_directions(part.mT, rank, panels.fused)
             found = directions * squares.clamp_min(0).sqrt()[:, None]
-            loadings[:, members, slots.span.start : slots.span.start + rank] = found.view(
-                len(common), -1, rank
-            )
-            residuals[:, members] = (part - directions @ (directions.mT @ part)).view(
-                len(common), len(members), -1
-            )
+            loadings[:, members, slots.span.start : slots.span.start + rank] = found.view(len(common), -1, rank)
+            residuals[:, members] = (part - directions @ (directions.mT @ part)).view(len(common), len(members), -1)
     least = LEAST_NOISE * panels.squares / panels.counts
     return State(loadings, torch.maximum(residuals.square().sum(-1), least), factors)

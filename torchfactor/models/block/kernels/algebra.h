@@ -1,9 +1,9 @@
 // The small matrices of one ERM iteration; see erm.py for the method.
 
-// Invert a positive definite matrix in place, and add its log determinant.
-template <int N> FN void invert(V (&a)[N][N], LogSum& logs) {
+// Invert a positive definite matrix in place, and add its log determinant in the lanes that are `counted`.
+template <int N> FN void invert(V (&a)[N][N], LogSum& logs, Mask counted) {
     FOR(k, N) {
-        logs.add(a[k][k]);
+        logs.add(pick(counted, a[k][k], splat(1)));
         V inverse = real(1) / a[k][k];
         a[k][k] = splat(1);
         FOR(j, N) a[k][j] *= inverse;
@@ -36,7 +36,7 @@ struct Leaf {
     // Take the block out of its information (the lower triangle), and add the rest to the Schur complement.
     FN void eliminate(const V (&information)[K][K], V (&schur)[R][R], LogSum& logs) {
         FOR(q, Q) FOR(s, q + 1) apart[q][s] = apart[s][q] = information[R + q][R + s] + real(q == s);
-        invert(apart, logs);
+        invert(apart, logs, V() == V());
         FOR(q, Q) FOR(c, R) {
             response[q][c] = V();
             FOR(s, Q) response[q][c] += apart[q][s] * information[R + s][c];
@@ -49,11 +49,20 @@ struct Leaf {
     }
 };
 
+// Turn the blocks' sums from `eliminate` into the common factors' covariance. Only the first lane counts their
+// determinant, since every lane has it.
+FN void complete(V (&schur)[R][R], LogSum& logs) {
+    FOR(c, R) FOR(d, R) schur[c][d] = across(schur[c][d]) + real(c == d);
+    V first = V();
+    lane(first, 0) = 1;
+    invert(schur, logs, first > V());
+}
+
 // Factorise second moments (the lower triangle) as L D L' in place, with the inverse of D on the diagonal.
-// Factors past the block's rank get a zero there, and hence zero loadings.
-FN void factorise(V (&gram)[K][K], int rank) {
+// Factors that a block lacks get a zero there, and hence zero loadings.
+FN void factorise(V (&gram)[K][K], const V (&has_factor)[Q]) {
     FOR(k, K) {
-        V inverse = k < R + rank ? real(1) / (gram[k][k] * real(1 + 8 * K * EPS)) : V();
+        V inverse = (k < R ? splat(1) : has_factor[k - R]) / (gram[k][k] * real(1 + 8 * K * EPS) + TINY);
         for (int i = K - 1; i > k; --i) {
             V factor = gram[i][k] * inverse;
             for (int j = k + 1; j <= i; ++j) gram[i][j] -= factor * gram[j][k];
@@ -63,46 +72,33 @@ FN void factorise(V (&gram)[K][K], int rank) {
     }
 }
 
-// The parameters and the fixed numbers of each series, in the order of the blocks.
-struct Series {
-    Scratch at;
-
-    static constexpr int SIZE = K + 6;
-
-    FN Series(Scratch first, word j) : at(first + j * SIZE) {}
-    FN V& loading(int k) const { return at[k]; }
-    FN V& noise() const { return at[K]; }
-    FN V& precision() const { return at[K + 1]; }
-    FN V& squares() const { return at[K + 2]; }
-    FN V& per_count() const { return at[K + 3]; }
-    FN V& floor() const { return at[K + 4]; }
-    FN V& count() const { return at[K + 5]; }
-
-    // The restricted maximisation: a regression on the factors, for the members that still run.
-    FN void regress(const V (&factorised)[K][K], V (&cross)[K], Mask running) const {
-        V left = squares();
-        FOR(k, K) FOR(j, k) cross[k] -= factorised[k][j] * cross[j];
-        FOR(k, K) left -= cross[k] * cross[k] * factorised[k][k];
-        for (int k = K - 1; k >= 0; --k) {
-            cross[k] *= factorised[k][k];
-            for (int j = k + 1; j < K; ++j) cross[k] -= factorised[j][k] * cross[j];
-            loading(k) = pick(running, cross[k], loading(k));
-        }
-        noise() = pick(running, larger(left * per_count(), floor()), noise());
+// The restricted maximisation: one slot's regression on its factors.
+FN void regress(Series one, const V (&factorised)[K][K], V (&cross)[K]) {
+    V left = one.squares();
+    FOR(k, K) FOR(j, k) cross[k] -= factorised[k][j] * cross[j];
+    FOR(k, K) left -= cross[k] * cross[k] * factorised[k][k];
+    for (int k = K - 1; k >= 0; --k) {
+        cross[k] *= factorised[k][k];
+        for (int j = k + 1; j < K; ++j) cross[k] -= factorised[j][k] * cross[j];
+        one.loading(k) = cross[k];
     }
-};
+    one.noise() = larger(left * one.per_count(), one.floor());
+}
 
-// The squared sine of the angle between two paths (time, R). It is taken from their difference, which keeps
-// small angles exact.
-FN V squared_sine(Scratch before, Scratch after, int periods) {
-    V old[R][R] = {}, now[R][R] = {}, mixed[R][R] = {}, moved[R][R] = {};
-    FOR(t, periods) FOR(c, R) FOR(d, R) {
-        V a = before[t * R + c], b = after[t * R + c], change = after[t * R + d] - before[t * R + d];
-        old[c][d] += a * before[t * R + d], now[c][d] += b * after[t * R + d];
-        mixed[c][d] += a * change, moved[c][d] += (b - a) * change;
+// The squared sine of `erm.angle`. It is taken from the paths' difference, which keeps small angles exact.
+FN real squared_sine(Scratch before, Scratch after, int spans) {
+    V old[R][R], now[R][R], mixed[R][R], moved[R][R];
+    FOR(c, R) FOR(d, R) {
+        V sums[4] = {};
+        FOR(i, spans) {
+            V a = before[c * spans + i], b = after[c * spans + i], x = before[d * spans + i], y = after[d * spans + i];
+            sums[0] += a * x, sums[1] += b * y, sums[2] += a * (y - x), sums[3] += (b - a) * (y - x);
+        }
+        old[c][d] = across(sums[0]), now[c][d] = across(sums[1]);
+        mixed[c][d] = across(sums[2]), moved[c][d] = across(sums[3]);
     }
     LogSum unused;
-    invert(old, unused), invert(now, unused);
+    invert(old, unused, V() > V()), invert(now, unused, V() > V());
     V sum = V();
     FOR(a, R) FOR(d, R) {
         V solved = V();
@@ -110,5 +106,6 @@ FN V squared_sine(Scratch before, Scratch after, int periods) {
         FOR(c, R) moved[c][d] -= mixed[a][c] * solved;
     }
     FOR(c, R) FOR(d, R) sum += now[c][d] * moved[c][d];
-    return larger(sum, V());
+    sum = larger(sum, V());
+    return lane(sum, 0);
 }

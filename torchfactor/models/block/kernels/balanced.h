@@ -1,25 +1,38 @@
-// An iteration on a balanced panel. The block factors are never formed: their moments follow from the products
-// within each block and from X' f, so the data are read once, whatever the blocks.
+// An iteration on a balanced panel. The block factors are never formed: their moments follow from X' f and from
+// the products within each block, so an iteration reads the data once, whatever the blocks.
 
 struct Pass {
-    Scratch leaves, own, grams;  // Per block; per series, the weights that give its block's mean; triangles.
+    const Panel& panel;
+    // Per tile; per slot, the weights of the common and the block's signal, and X' times each; per tile, a triangle.
+    Scratch leaves, weights, own, back, image, signal, grams;
     V covariance[R][R], second[R][R];
 
-    FN void bind(const Args& args, const Blocks& blocks, Scratch memory) {
-        leaves = memory, own = leaves + word(blocks.count + 1) * Leaf::SIZE, grams = own + word(args.series) * 2 * Q;
-        FOR(i, args.gram_size) grams[i] = args.grams[i];
+    FN Pass(Panel& given) : panel(given) {
+        const int slots = panel.slots;
+        leaves = given.claim(panel.tiles * Leaf::SIZE), weights = given.claim(R * slots), own = given.claim(Q * slots);
+        back = given.claim(R * slots), image = given.claim(Q * slots), signal = given.new_path();
+        Scratch gram = grams = given.claim(panel.args.gram_size);
+        FOR(tile, panel.tiles) {
+            const int first = panel.edge(tile), size = panel.edge(tile + 1) - first;
+            if (size <= LARGEST) FOR(i, size) FOR(j, i + 1) {
+                gram[0] = product(panel.data + (first + i), panel.data + (first + j), panel.rows, slots);
+                gram = gram + 1;
+            }
+        }
     }
 
-    // Find the common factors. Return the part of -2 log likelihood that does not involve the blocks' products.
-    FN V expect(const Args& args, const Blocks& blocks, Scratch first, Scratch path, V running) {
-        const int periods = args.periods, series = args.series;
+    FN bool begin(Scratch path, real least_noise) const { return start(panel, grams, path, least_noise); }
+
+    // Find the common factors. Return the part of -2 log likelihood that needs no products within blocks.
+    FN V expect(Scratch path) {
+        const int slots = panel.slots, spans = panel.spans;
         LogSum logs;
         V deviance = V();
-        FOR(c, R) FOR(d, R) covariance[c][d] = splat(c == d), second[c][d] = V();
-        FOR(block, blocks.count + 1) {
+        FOR(c, R) FOR(d, R) covariance[c][d] = V();
+        FOR(tile, panel.tiles) {
             V information[K][K] = {};
-            for (word j = blocks.edges[block]; j < blocks.edges[block + 1]; ++j) {
-                Series one(first, j);
+            for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
+                Series one = panel.series(slot);
                 V precision = one.precision() = real(1) / one.noise();
                 logs.add(one.noise());
                 deviance += one.squares() * precision;
@@ -27,114 +40,137 @@ struct Pass {
             }
             Leaf leaf;
             leaf.eliminate(information, covariance, logs);
-            leaf.store(leaves + word(block) * Leaf::SIZE);
-            for (word j = blocks.edges[block]; j < blocks.edges[block + 1]; ++j) {
-                Series one(first, j);
+            leaf.store(leaves + tile * Leaf::SIZE);
+            for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
+                Series one = panel.series(slot);
                 FOR(c, R) {
                     V weight = one.loading(c);
                     FOR(q, Q) weight -= one.loading(R + q) * leaf.response[q][c];
-                    args.spare.set(word(c) * series + blocks.order[j], weight * one.precision());
+                    weights[c * slots + slot] = weight * one.precision();
                 }
                 FOR(q, Q) {
                     V weight = V();
                     FOR(s, Q) weight += leaf.apart[q][s] * one.loading(R + s);
-                    own[j * Q + q] = weight * one.precision();
+                    own[q * slots + slot] = weight * one.precision();
                 }
             }
         }
-        invert(covariance, logs);
-        const word signals = word(2 * R + 1) * series;
-        FOR(l, LANES) {
-            real* spare = args.spare.row[l];
-            if (lane(running, l) != 0 && !(l && spare == args.spare.row[l - 1]))
-                round_trip(args.values.row[l], periods, series, spare, spare + signals, spare + R * series);
+        complete(covariance, logs);
+        panel.round_trip(weights, signal, back);
+        FOR(c, R) {
+            FOR(i, spans) {
+                V mean = V();
+                FOR(d, R) mean += covariance[c][d] * signal[d * spans + i];
+                path[c * spans + i] = mean;
+            }
+            deviance -= product(path + c * spans, signal + c * spans, spans);
+            FOR(d, c + 1) {
+                V sum = across(product(path + c * spans, path + d * spans, spans));
+                second[c][d] = second[d][c] = sum + real(panel.periods) * covariance[c][d];
+            }
         }
-        FOR(t, periods) {
-            V signal[R], mean[R] = {};
-            FOR(c, R) signal[c] = args.spare[signals + word(c) * periods + t];
-            FOR(c, R) FOR(d, R) mean[c] += covariance[c][d] * signal[d];
-            FOR(c, R) path[t * R + c] = mean[c], deviance -= mean[c] * signal[c];
-            FOR(c, R) FOR(d, R) second[c][d] += mean[c] * mean[d];
-        }
-        FOR(c, R) FOR(d, R) second[c][d] += real(periods) * covariance[c][d];
-        return deviance + real(periods) * logs.total();
+        return deviance + real(panel.periods) * logs.total();
     }
 
-    // Return -2 log likelihood less its constant, and update the parameters of the members in `update`.
-    FN V run(const Args& args, const Blocks& blocks, Scratch first, Scratch path, V running, Mask update) {
-        V deviance = expect(args, blocks, first, path, running);
-        const int series = args.series;
-        Scratch gram = grams, image = own + word(series) * Q, with_common = grams + args.gram_size;
-        FOR(block, blocks.count + 1) {
-            const int size = blocks.size(block), rank = int(blocks.ranks[block]);
-            const word offset = blocks.edges[block];
-            Scratch weights = own + offset * Q;
-            Leaf leaf;
-            leaf.load(leaves + word(block) * Leaf::SIZE);
-            // With u = X weights, the block's factors given f have mean u - response f. The image is X' u.
-            FOR(i, size * Q) image[i] = V();
-            if (rank) FOR(i, size) {
-                FOR(q, Q) {
-                    V sum = gram[i] * weights[i * Q + q];
-                    FOR(j, i) sum += gram[j] * weights[j * Q + q], image[j * Q + q] += gram[j] * weights[i * Q + q];
-                    image[i * Q + q] = sum;
+    // With u = X own, a block's factors given f have mean u - response f. Put X' u into `image`.
+    FN void multiply_blocks() const {
+        const int slots = panel.slots;
+        FOR(q, Q) {
+            Scratch gram = grams;
+            FOR(tile, panel.tiles) {
+                const int first = panel.edge(tile), size = panel.edge(tile + 1) - first;
+                Scratch weight = own + (q * slots + first), result = image + (q * slots + first);
+                if (size <= LARGEST) {
+                    FOR(i, size) {
+                        V factor = weight[i], sum = gram[i] * factor;
+                        FOR(j, i) sum += gram[j] * weight[j], result[j] += gram[j] * factor;
+                        result[i] = sum;
+                        gram = gram + (i + 1);
+                    }
+                    continue;
                 }
-                gram = gram + (i + 1);
-            }
-            V uu[Q][Q] = {}, uf[Q][R] = {};
-            FOR(j, size) {
-                Series one(first, offset + j);
-                V back[R], xf[R] = {};
-                FOR(c, R) back[c] = args.spare[word(R + c) * series + blocks.order[offset + j]];
-                FOR(c, R) FOR(d, R) xf[c] += covariance[c][d] * back[d];
-                FOR(c, R) with_common[j * R + c] = xf[c];
-                FOR(q, Q) {
-                    FOR(c, R) uf[q][c] += weights[j * Q + q] * xf[c];
-                    FOR(s, Q) uu[q][s] += weights[j * Q + q] * image[j * Q + s];
-                    deviance -= one.loading(R + q) * one.precision() * image[j * Q + q];
+                FOR(i, size) result[i] = V();
+                FOR(t, panel.periods) {
+                    Scratch row = panel.data + (word(t) * slots + first);
+                    V u = product(row, weight, size);
+                    FOR(i, size) result[i] += u * row[i];
                 }
-            }
-            V moments[K][K];
-            FOR(c, R) FOR(d, R) moments[c][d] = second[c][d];
-            FOR(q, Q) {
-                FOR(c, R) {
-                    moments[R + q][c] = uf[q][c];
-                    FOR(d, R) moments[R + q][c] -= leaf.response[q][d] * second[d][c];
-                }
-                FOR(s, q + 1) {
-                    V sum = uu[q][s] + real(args.periods) * leaf.apart[q][s];
-                    FOR(c, R) sum -= leaf.response[q][c] * uf[s][c] + moments[R + q][c] * leaf.response[s][c];
-                    moments[R + q][R + s] = sum;
-                }
-            }
-            factorise(moments, rank);
-            FOR(j, size) {
-                V cross[K];
-                FOR(c, R) cross[c] = with_common[j * R + c];
-                FOR(q, Q) {
-                    cross[R + q] = image[j * Q + q];
-                    FOR(c, R) cross[R + q] -= leaf.response[q][c] * cross[c];
-                }
-                Series(first, offset + j).regress(moments, cross, update);
             }
         }
-        return deviance;
     }
 
-    FN V finish(const Args& args, const Blocks& blocks, Scratch first, Scratch path) {
-        V deviance = run(args, blocks, first, path, splat(1), V() > V());
-        FOR(t, args.periods) FOR(block, blocks.count) {
-            V mean[Q] = {};
-            Scratch leaf = leaves + word(block) * Leaf::SIZE;
-            for (word j = blocks.edges[block]; j < blocks.edges[block + 1]; ++j) {
-                V x = args.values[word(t) * args.series + blocks.order[j]];
-                FOR(q, Q) mean[q] += own[j * Q + q] * x;
-            }
+    // Return -2 log likelihood less its constant. Either update the parameters or write the block factors.
+    FN real run(Scratch path, bool last) {
+        const int slots = panel.slots;
+        V deviance = expect(path);
+        multiply_blocks();
+        FOR(q, Q) FOR(slot, slots) {
+            Series one = panel.series(slot);
+            deviance -= one.loading(R + q) * one.precision() * image[q * slots + slot];
+        }
+        if (last) write(path);
+        else FOR(tile, panel.tiles) maximise(tile);
+        return total(deviance);
+    }
+
+    FN void with_common(int slot, V* products) const {
+        FOR(c, R) {
+            products[c] = V();
+            FOR(d, R) products[c] += covariance[c][d] * back[d * panel.slots + slot];
+        }
+    }
+
+    FN void maximise(int tile) const {
+        const int slots = panel.slots;
+        Leaf leaf;
+        leaf.load(leaves + tile * Leaf::SIZE);
+        V uu[Q][Q] = {}, uf[Q][R] = {}, moments[K][K], cross[K], has_factor[Q];
+        for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
+            with_common(slot, cross);
             FOR(q, Q) {
-                FOR(c, R) mean[q] -= leaf[q * K + c] * path[t * R + c];
-                args.leaves.set((word(t) * blocks.count + block) * Q + q, mean[q]);
+                FOR(c, R) uf[q][c] += own[q * slots + slot] * cross[c];
+                FOR(s, Q) uu[q][s] += own[q * slots + slot] * image[s * slots + slot];
             }
         }
-        return deviance;
+        FOR(c, R) FOR(d, R) moments[c][d] = second[c][d];
+        FOR(q, Q) {
+            has_factor[q] = panel.has_factor(tile, q);
+            FOR(c, R) {
+                moments[R + q][c] = uf[q][c];
+                FOR(d, R) moments[R + q][c] -= leaf.response[q][d] * second[d][c];
+            }
+            FOR(s, q + 1) {
+                V sum = uu[q][s] + real(panel.periods) * leaf.apart[q][s];
+                FOR(c, R) sum -= leaf.response[q][c] * uf[s][c] + moments[R + q][c] * leaf.response[s][c];
+                moments[R + q][R + s] = sum;
+            }
+        }
+        factorise(moments, has_factor);
+        for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
+            with_common(slot, cross);
+            FOR(q, Q) {
+                cross[R + q] = image[q * slots + slot];
+                FOR(c, R) cross[R + q] -= leaf.response[q][c] * cross[c];
+            }
+            regress(panel.series(slot), moments, cross);
+        }
+    }
+
+    FN void write(Scratch path) const {
+        const int slots = panel.slots, periods = panel.periods;
+        const word width = panel.args.width;
+        for (int t = 0; t < periods; t += 4) FOR(tile, panel.tiles) FOR(q, Q) {
+            real* out = panel.args.block_factors.row[0] + t * width;
+            Scratch row = panel.data + word(t) * slots;
+            V means[4] = {};
+            for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
+                FOR(k, 4) means[k] += own[q * slots + slot] * row[k * slots + slot];
+            }
+            FOR(k, 4) FOR(c, R) means[k] -= leaves[tile * Leaf::SIZE + q * K + c] * panel.at(path, c, t + k);
+            FOR(l, LANES) {
+                const word column = panel.columns(tile, q)[l];
+                if (column >= 0) FOR(k, 4) if (t + k < periods) out[k * width + column] = lane(means[k], l);
+            }
+        }
     }
 };

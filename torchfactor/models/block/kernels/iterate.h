@@ -1,45 +1,67 @@
-// Iterate each member until it stops, while its data stay in cache. The rules are those of core/loop.py.
+// Fit one panel while it stays in cache. The rules for stopping are those of core/loop.py.
+
+// Give each block's factors the sign that makes their loadings' sum positive.
+FN void orient(const Panel& panel) {
+    FOR(tile, panel.tiles) FOR(q, Q) {
+        V sum = V();
+        for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) sum += panel.series(slot).loading(R + q);
+        V sign = pick(sum < V(), splat(-1), splat(1));
+        for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) panel.series(slot).loading(R + q) *= sign;
+    }
+}
 
 FN void run(const Args& args) {
-    const int periods = args.periods;
-    const Blocks blocks(args);
-    Scratch first = args.scratch, before = first + word(args.series) * Series::SIZE, after = before + periods * R;
-    Pass pass;
-    pass.bind(args, blocks, after + periods * R);
-    V constant = V();
-    FOR(j, args.series) {
-        Series one(first, j);
-        const word i = blocks.order[j];
-        FOR(k, K) one.loading(k) = args.loadings[i * K + k];
-        one.noise() = args.noise[i], one.squares() = args.squares[i], one.floor() = args.floor[i];
-        one.count() = args.counts[i], one.per_count() = real(1) / one.count();
-        constant += real(1.8378770664093455) * one.count();  // log(2 pi)
+    Panel panel(args);
+    real *loadings = args.loadings.row[0], *noise = args.noise.row[0], *factors = args.factors.row[0];
+    const real limit = args.limits.row[0][0], least_noise = args.limits.row[0][1], floor = args.limits.row[0][2];
+    V cells = V();
+    FOR(slot, panel.slots) {
+        Series one = panel.series(slot);
+        const word* members = panel.members(slot);
+        if (!args.raw) one.squares() = gather(args.squares.row[0], members);
+        cells += one.count() = gather(args.counts.row[0], members);
+        one.per_count() = real(1) / larger(one.count(), splat(1));
+        if (args.begin) continue;
+        FOR(k, K) one.loading(k) = gather(loadings, members, K, k);
+        one.noise() = gather(noise, members, 1, 0, 1);
     }
-    FOR(i, periods * R) before[i] = args.factors[i];
+    const real constant = real(1.8378770664093455) * total(cells);  // log(2 pi) for each
 
-    const V limit = args.limit[0];
-    V running = splat(1), n_iter = V(), status = splat(MAX_ITER), loglik = V();
-    FOR(iteration, args.max_iter) {
-        Mask update = running > V();
-        V latest = real(-0.5) * (constant + pass.run(args, blocks, first, after, running, update));
-        Mask settled = args.by_angle ? squared_sine(before, after, periods) < limit
-                                     : magnitude(latest - loglik) < real(iteration ? 0.5 : 0) * limit * (magnitude(latest) + magnitude(loglik));
-        status = pick(update, pick(latest * real(0) == V(), pick(settled, splat(OK), status), splat(FAILURE)), status);
-        running = pick(status == splat(MAX_ITER), splat(1), V());
-        n_iter = pick(update, splat(real(iteration + 1)), n_iter);
-        loglik = latest;
+    word &n_iter = args.outcome.row[0][0], &status = args.outcome.row[0][1];
+    status = UNSTARTED;
+    if (args.raw) arrange<RAW_VALUES>(panel, args.values.row[0]);
+    else arrange<VALUES>(panel, args.values.row[0]);
+    if (args.raw && !standardise(panel)) return;
+    FOR(slot, panel.slots) {
+        Series one = panel.series(slot);
+        one.floor() = pick(one.count() > V(), floor * one.squares() / one.count(), splat(1));
+    }
+    Scratch before = panel.new_path(), after = panel.new_path();
+    Pass pass(panel);
+    if (!args.begin) FOR(t, panel.periods) FOR(c, R) panel.at(before, c, t) = factors[word(t) * R + c];
+    else if (!pass.begin(before, least_noise)) return;
+
+    real loglik = 0;
+    for (n_iter = 0, status = MAX_ITER;;) {
+        const bool last = n_iter == args.max_iter || status != MAX_ITER;
+        if (last && !args.finish) break;
+        if (last) orient(panel);
+        const real previous = loglik;
+        loglik = real(-0.5) * (constant + pass.run(after, last));
         Scratch spare = before;
         before = after, after = spare;
-        if (!any(running > V())) break;
+        if (last) break;
+        const real size = (wp::abs(loglik) + wp::abs(previous)) / 2;
+        if (args.by_angle ? squared_sine(after, before, panel.spans) < limit : n_iter && wp::abs(loglik - previous) < limit * size)
+            status = OK;
+        if (loglik * 0 != 0) status = FAILURE;
+        ++n_iter;
     }
-    if (args.finish) loglik = real(-0.5) * (constant + pass.finish(args, blocks, first, before));
 
-    FOR(j, args.series) {
-        Series one(first, j);
-        FOR(k, K) args.loadings.set(blocks.order[j] * K + k, one.loading(k));
-        args.noise.set(blocks.order[j], one.noise());
+    FOR(slot, panel.slots) {
+        FOR(k, K) scatter(panel.series(slot).loading(k), loadings, panel.members(slot), K, k);
+        scatter(panel.series(slot).noise(), noise, panel.members(slot));
     }
-    FOR(i, periods * R) args.factors.set(i, before[i]);
-    args.loglik.set(0, loglik);
-    args.outcome.set(0, n_iter), args.outcome.set(1, status);
+    FOR(t, panel.periods) FOR(c, R) factors[word(t) * R + c] = panel.at(before, c, t);
+    args.loglik.row[0][0] = loglik;
 }

@@ -1,83 +1,81 @@
-// The start of a balanced panel, and the products of the series within each block, which iterations reuse.
+// The start of a balanced panel; see start.py for the method.
 
-constexpr int MOST_PASSES = 100, MOST_SQUARINGS = 50;
-constexpr real SETTLED = sizeof(real) == 8 ? 1e-10 : 1e-5;
-
-FN real dot(const real* a, const real* b, int count) {
-    Wide sum = {};
-    real rest = 0;
-    int i = 0;
-    for (; i + WIDTH <= count; i += WIDTH) sum += wide(a + i) * wide(b + i);
-    for (; i < count; ++i) rest += a[i] * b[i];
-    return total(sum) + rest;
-}
+constexpr int PLAIN_PASSES = 3, MOST_PASSES = 100, MOST_SQUARINGS = 50;
+constexpr real SETTLED = sizeof(real) == 8 ? 1e-9 : 1e-5;
 
 // Make R vectors orthogonal with squared length `squares`, and apply the same steps to their images.
-FN void orthogonalise(real* vectors, int length, real squares, real* images, int image_length) {
+FN void orthogonalise(Scratch vectors, int length, real squares, Scratch images, int image_length) {
     FOR(c, R) {
-        real *vector = vectors + word(c) * length, *image = images + word(c) * image_length;
+        Scratch vector = vectors + c * length, image = images + c * image_length;
         FOR(d, c) {
-            real overlap = dot(vector, vectors + word(d) * length, length) / squares;
-            FOR(i, length) vector[i] -= overlap * vectors[word(d) * length + i];
-            FOR(i, image_length) image[i] -= overlap * images[word(d) * image_length + i];
+            real overlap = total(product(vector, vectors + d * length, length)) / squares;
+            FOR(i, length) vector[i] -= overlap * vectors[d * length + i];
+            FOR(i, image_length) image[i] -= overlap * images[d * image_length + i];
         }
-        real scale = wp::sqrt(squares / dot(vector, vector, length));
+        real scale = wp::sqrt(squares / total(product(vector, vector, length)));
         FOR(i, length) vector[i] *= scale;
         FOR(i, image_length) image[i] *= scale;
     }
 }
 
 // Subspace iteration. It leaves the components in `path` and X' path in `back`, and says whether it settled.
-FN bool components(const real* x, int periods, int series, real* basis, real* back, real* path) {
+// The first passes show how far the unwanted eigenvalues reach; a Chebyshev recurrence then damps that range.
+FN bool components(Panel panel, Scratch path, Scratch back) {
+    const int slots = panel.slots;
+    Scratch basis = panel.claim(R * slots), earlier = panel.claim(R * slots), residual = panel.claim(slots);
     unsigned noise = 1;
-    FOR(i, R * series) basis[i] = real((noise = noise * 1664525u + 1013904223u) >> 8) / real(1 << 23) - real(1);
+    FOR(i, R * slots) {
+        FOR(l, LANES) lane(basis[i], l) = real((noise = noise * 1664525u + 1013904223u) >> 8) - real(1 << 23);
+        earlier[i] = V();
+    }
+    real reach = 0, error = 0;
     FOR(pass, MOST_PASSES) {
-        orthogonalise(basis, series, 1, back, 0);
-        round_trip(x, periods, series, basis, path, back);
+        orthogonalise(basis, slots, 1, earlier, slots);
+        panel.round_trip(basis, path, back);
+        const real previous = error;
+        real size = 0;
         bool settled = true;
-        real* residual = back + R * series;
         FOR(c, R) {
-            const real* image = back + word(c) * series;
-            FOR(i, series) residual[i] = image[i];
+            Scratch image = back + c * slots;
+            FOR(i, slots) residual[i] = image[i];
             FOR(d, R) {
-                real overlap = dot(image, basis + word(d) * series, series);
-                FOR(i, series) residual[i] -= overlap * basis[word(d) * series + i];
+                real overlap = total(product(image, basis + d * slots, slots));
+                FOR(i, slots) residual[i] -= overlap * basis[d * slots + i];
             }
-            settled &= dot(residual, residual, series) < SETTLED * SETTLED * dot(image, image, series);
+            size = wp::sqrt(total(product(image, image, slots))), error = wp::sqrt(total(product(residual, residual, slots)));
+            settled &= error < SETTLED * size;
         }
         if (settled) {
-            orthogonalise(path, periods, real(periods), back, series);
+            orthogonalise(path, panel.spans, real(panel.periods), back, slots);
             return true;
         }
-        FOR(i, R * series) basis[i] = back[i];
+        if (pass == PLAIN_PASSES) reach = size * wp::min(real(1.2) * error / previous, real(0.8));  // So early, the ratio is low.
+        FOR(i, R * slots) {
+            V next = back[i] - reach / 2 * basis[i] - reach * reach / 16 * earlier[i];
+            earlier[i] = basis[i], basis[i] = next;
+        }
     }
     return false;
 }
 
-FN V product(Scratch a, Scratch b, int count) {
-    V sums[4] = {};
-    int i = 0;
-    for (; i + 4 <= count; i += 4) FOR(k, 4) sums[k] += a[i + k] * b[i + k];
-    for (; i < count; ++i) sums[0] += a[i] * b[i];
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
-}
-
 // Find the leading eigenvector, scaled by the root of its value. Repeated squaring copes with any gap.
-FN void leading(Scratch matrix, int size, Scratch power, Scratch next, Scratch vector) {
+FN void leading(Scratch matrix, int size, Scratch power, Scratch next, Scratch vector, V wanted) {
     V trace = splat(TINY);
     FOR(i, size) trace += magnitude(matrix[i * size + i]);
     V scale = real(1) / trace;
     FOR(i, size * size) power[i] = matrix[i] * scale;
     FOR(round, MOST_SQUARINGS) {
         trace = splat(TINY);
-        FOR(i, size) FOR(j, i + 1) {
-            next[i * size + j] = next[j * size + i] = product(power + i * size, power + j * size, size);
+        FOR(i, size) for (int j = 0; j <= i; j += 4) {  // Four entries at once; those past the row are not used.
+            V sums[4] = {};
+            FOR(m, size) FOR(k, 4) sums[k] += power[m * size + i] * power[m * size + j + k];
+            FOR(k, 4) if (j + k <= i) next[i * size + j + k] = next[(j + k) * size + i] = sums[k];
         }
         FOR(i, size) trace += next[i * size + i];
         scale = real(1) / trace;
         FOR(i, size * size) power[i] = next[i] * scale;
         V rest = real(1) - trace;  // Twice the other eigenvalues' share, before it was squared.
-        if (!any(rest * rest > real(16 * EPS))) break;
+        if (!any(wanted * rest * rest > real(16 * EPS))) break;
     }
     V best = splat(-1);
     FOR(i, size) {
@@ -87,57 +85,37 @@ FN void leading(Scratch matrix, int size, Scratch power, Scratch next, Scratch v
     }
     V value = V(), squares = product(vector, vector, size) + TINY;
     FOR(i, size) value += vector[i] * product(matrix + i * size, vector, size);
-    scale = root(larger(value, V())) / squares;
+    scale = wanted * root(larger(value, V())) / squares;
     FOR(i, size) vector[i] *= scale;
 }
 
-FN void run(const Args& args) {
-    const int periods = args.periods, series = args.series, largest = args.largest;
-    const Blocks blocks(args);
-    const int back = R * series, path = (2 * R + 1) * series;
-    V settled = V();
-    FOR(l, LANES) {
-        real* spare = args.spare.row[l];
-        bool repeated = l && spare == args.spare.row[l - 1];
-        lane(settled, l) = repeated ? lane(settled, l - 1)
-                                    : components(args.values.row[l], periods, series, spare, spare + back, spare + path);
-    }
-    args.settled.set(0, settled);
-    FOR(t, periods) FOR(c, R) args.factors.set(word(t) * R + c, args.spare[path + word(c) * periods + t]);
-
-    Scratch residual = args.scratch, power = residual + largest * largest, next = power + largest * largest;
-    Scratch vector = next + largest * largest, common = vector + largest, tile = common + largest * R;
-    const real per_period = real(1) / real(periods);
-    word stored = 0;
-    FOR(block, blocks.count + 1) {
-        const word* members = blocks.order + blocks.edges[block];
-        const int size = blocks.size(block), rank = int(blocks.ranks[block]);
-        FOR(j, size) {
-            const word i = members[j];
-            V variance = args.squares[i] * per_period, left = variance;
-            FOR(c, R) {
-                V loading = args.spare[back + word(c) * series + i] * per_period;
-                args.loadings.set(i * K + c, loading);
-                left -= loading * loading;
-                if (rank) common[j * R + c] = loading;
-            }
-            FOR(q, Q) args.loadings.set(i * K + R + q, V());
-            args.noise.set(i, left);
-        }
-        if (!rank) continue;
-        FOR(t, periods) FOR(j, size) tile[word(j) * periods + t] = args.values[word(t) * series + members[j]];
+// Set the parameters and the first path, given each tile's products. Say whether the components were found.
+FN bool start(Panel panel, Scratch grams, Scratch path, real least_noise) {
+    const int slots = panel.slots, largest = panel.edge(1);
+    Scratch back = panel.claim(R * slots), vector = panel.claim(slots);
+    Scratch residual = panel.claim(largest * largest), power = panel.claim(2 * largest * largest);
+    if (!components(panel, path, back)) return false;
+    const real per_period = real(1) / real(panel.periods);
+    FOR(slot, slots) FOR(c, R) panel.series(slot).loading(c) = back[c * slots + slot] * per_period;
+    FOR(tile, panel.tiles) {
+        const int first = panel.edge(tile), size = panel.edge(tile + 1) - first;
         FOR(i, size) FOR(j, i + 1) {
-            V sum = product(tile + word(i) * periods, tile + word(j) * periods, periods);
-            args.grams.set(stored++, sum);
-            residual[i * size + j] = residual[j * size + i] = sum * per_period - product(common + i * R, common + j * R, R);
+            V entry = grams[0] * per_period;
+            FOR(c, R) entry -= panel.series(first + i).loading(c) * panel.series(first + j).loading(c);
+            residual[i * size + j] = residual[j * size + i] = entry;
+            grams = grams + 1;
         }
-        FOR(q, rank) {
-            leading(residual, size, power, next, vector);
+        FOR(q, Q) {
+            leading(residual, size, power, power + size * size, vector, panel.has_factor(tile, q));
             FOR(i, size) {
-                args.loadings.set(members[i] * K + R + q, vector[i]);
+                panel.series(first + i).loading(R + q) = vector[i];
                 FOR(j, size) residual[i * size + j] -= vector[i] * vector[j];
             }
         }
-        FOR(j, size) args.noise.set(members[j], residual[j * size + j]);
+        FOR(i, size) {
+            Series one = panel.series(first + i);
+            one.noise() = larger(residual[i * size + i], larger(least_noise * per_period * one.squares(), one.floor()));
+        }
     }
+    return true;
 }
