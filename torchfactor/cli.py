@@ -1,5 +1,7 @@
 """The `torchfactor` command. Nothing here imports torch, so help and errors in the config come at once."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -16,6 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's own, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    if arguments is None:
+        atexit.register(gc.freeze)  # Collecting torch's objects at exit would take half a second.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

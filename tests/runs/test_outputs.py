@@ -36,7 +36,7 @@ def test_tensorboard_gets_curves_histograms_and_a_row_per_cell(toy):
     np.testing.assert_allclose(series("change/p90")[0, 1], np.quantile(values[:16], 0.9), 1e-6)
     np.testing.assert_allclose(series("converged/share")[:, 1], [1 / 16, 2 / 16, 3 / 16])
     np.testing.assert_allclose(series(f"trace/{safe_name('a$b')}/1")[0, 1], values[1], 1e-6)
-    np.testing.assert_allclose(series("running_mean/value"), [(n, values[:n].mean()) for n in (16, 32, 40)], 1e-6)
+    np.testing.assert_allclose(series("running_mean/value"), [(n, values[:n].mean()) for n in (8, 16, 32, 40)], 1e-6)
     assert [sum(point.histogram_value.bucket) for point in live.Histograms("metrics/value")] == [16, 16, 8]
     assert (series("throughput/replications_per_second", events(cell)) > 0).all()
     rows = [events(folder) for folder in sorted(logs.glob("cells/*"))]

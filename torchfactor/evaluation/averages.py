@@ -16,6 +16,12 @@ class RunningMean:
     mean: float = math.nan
     squares: float = 0.0
 
+    @classmethod
+    def of(cls, values: np.ndarray) -> "RunningMean":
+        mean = cls()
+        mean.add(values)
+        return mean
+
     def add(self, values: np.ndarray) -> None:
         values = values[~np.isnan(values)]
         if not len(values):

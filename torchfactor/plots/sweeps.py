@@ -40,7 +40,8 @@ def plot_sweep(keys: pd.DataFrame, estimators: pd.Series, values: pd.Series, err
     else:
         figure, axes = _rows(points.assign(facet=_describe(keys, varying)), styles, metric)
     entries = {label: item for axis in axes for item, label in zip(*axis.get_legend_handles_labels(), strict=True)}
-    figure.legend(entries.values(), entries, loc="outside right upper", frameon=False, fontsize=9)
+    columns = max(1, int(14 * figure.get_figwidth()) // (max(map(len, entries), default=0) + 8))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, fontsize=8)
     return figure
 
 
@@ -52,7 +53,7 @@ def _describe(keys: pd.DataFrame, names: list[str]) -> list[str]:
 def _lines(points: pd.DataFrame, styles: dict[str, dict], along: str, metric: str) -> tuple[Figure, list[Axes]]:
     count = points["facet"].nunique()
     columns = 2 if count == 4 else min(count, 3)
-    figure, axes = new_figure(-(-count // columns), columns, width=7.0 if count == 1 else 9.0, row_height=2.5)
+    figure, axes = new_figure(-(-count // columns), columns, width=4.5 if count == 1 else 9.0, row_height=2.5)
     ticks = np.unique(points["x"])
     for position, (axis, (facet, part)) in enumerate(zip(axes, points.groupby("facet", sort=False), strict=False)):
         for name, line in part.sort_values("x").groupby("estimator", sort=False):

@@ -88,7 +88,7 @@ class Curves:
 
     def __call__(self, progress: "Progress") -> None:
         self.step, self._pending = max(self.step + 1, progress.iteration), progress
-        if progress.extras.keys() or self.step % (1 + self.step // 200) == 0:
+        if progress.extras or self.step % (1 + self.step // 200) == 0:
             self.close()
 
     def close(self) -> None:
@@ -97,6 +97,8 @@ class Curves:
             return
         values = {"converged/share": float(progress.converged.double().mean())}
         values |= _spread("objective", progress.objective) | _spread("change", progress.change)
+        if values.get("change/median", 0) > 0:  # It falls too far to follow on TensorBoard's linear axis.
+            values["change/log10_median"] = np.log10(values["change/median"])
         for name, tensor in progress.extras.items():
             tag = "/".join(map(safe_name, str(name).split("/")))
             if tensor.numel() > _MOST_TRACES:

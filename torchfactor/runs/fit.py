@@ -24,7 +24,7 @@ def fit(run: Run) -> None:
     if target is not None and not hasattr(model, "_from_panel"):
         raise OptionError(f"target={target} would have no effect: {type(model).__name__} fits every series")
     arguments = model._from_panel(panel, target) if hasattr(model, "_from_panel") else (panel,)
-    extra = {"checkpoint": run.out / "checkpoint"} if accepts(model.fit, "checkpoint") else {}
+    extra: dict[str, Any] = {"checkpoint": run.out / "checkpoint"} if accepts(model.fit, "checkpoint") else {}
     result = run.fit(model, *arguments, **extra)
     if horizon and not hasattr(result, "forecast"):
         raise OptionError(f"horizon={horizon} needs a model with dynamics, but {type(model).__name__} has none")

@@ -93,7 +93,7 @@ def _launch(plan: Plan, jobs: Sequence[Job]) -> list[str | None]:
             seats = Seats.share(Path(scratch), jobs, launcher.get("n_jobs", -1))
         work = partial(_remote, list(jobs), seats, os.getcwd(), list(sys.path))
         try:
-            return plan.composer.launch(work, len(jobs), folder, seats and seats.count)
+            return plan.composer.launch(work, len(jobs), folder, seats.count if seats else None)
         except Exception as error:
             if wants_traceback():
                 raise

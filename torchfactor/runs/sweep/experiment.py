@@ -1,5 +1,6 @@
 """One cell, built: simulate some of its replications, fit every estimator to them, and score the fits."""
 
+import gc
 import inspect
 import os
 import time
@@ -114,6 +115,11 @@ class Experiment:
         versions = {"torchfactor": __version__, "torch": torch.__version__}
         timing = {"seconds": self._clock() - started, "simulating_and_fitting": working}
         return Chunk(span, scores, facts | versions | timing)
+
+    def release_memory(self) -> None:
+        gc.collect()
+        if self.device.type == "cuda":
+            torch.cuda.empty_cache()
 
     def _clock(self) -> float:
         if self.device.type == "cuda":

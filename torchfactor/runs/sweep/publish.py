@@ -99,13 +99,13 @@ def _warn_of_unknown_names(summary: pd.DataFrame, config: dict[str, Any]) -> Non
 
 def _metric(summary: pd.DataFrame, metric: str, config: dict[str, Any], plotted: bool) -> Section:
     rows, statistic, figures = summary[summary["metric"] == metric], config["statistic"], {}
-    if plotted:
+    if plotted and rows[statistic].nunique() > 1:
         from torchfactor.plots.sweeps import plot_sweep
 
         keys = tables.swept_keys(summary)
         points = rows[keys].set_axis(tables.short_names(keys), axis=1)
         paired = rows["estimator"].isin(list(config["comparisons"] or ())).to_numpy()
-        for caption, chosen in ((metric, ~paired), (f"{metric}, paired by replication", paired)):
+        for caption, chosen in ((metric, ~paired), ("Paired by replication", paired)):
             part = rows[chosen]
             if part[statistic].notna().any():
                 values, errors = part[statistic], part[tables.ERRORS[statistic]]

@@ -143,8 +143,7 @@ def _pair(left: np.ndarray, sign: str, right: np.ndarray) -> np.ndarray:
 
 
 def _row(estimator: str, metric: str, values: np.ndarray, failed: int) -> dict[str, Any]:
-    average = RunningMean()
-    average.add(values)
+    average = RunningMean.of(values)
     median, error = median_and_error(values)
     numbers = (average.mean, median, average.standard_error, average.count, failed, error)
     return dict(zip(SUMMARY, (estimator, metric, *numbers), strict=True))

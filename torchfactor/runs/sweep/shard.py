@@ -1,6 +1,5 @@
 """One job of a sweep: compute the chunks that its part of a cell lacks."""
 
-import gc
 import math
 import sys
 from collections import defaultdict
@@ -62,8 +61,8 @@ class Shard:
 
             experiment = Experiment(self.cell.config | {"device": device})
             log = _Log(self, stack, experiment.chunk_size)
-            for chunk in self.store.read(self.span):
-                log.count(chunk)
+            for stored in self.store.read(self.span):
+                log.count(stored)
             size, warm = experiment.chunk_size, not self.cell.config["timing"]
             while gaps and not self._precise_enough(log.means):
                 # Chunks end on multiples of their size, so that shards and restarts make the same batches.
@@ -111,9 +110,7 @@ def _attempt(experiment: "Experiment", span: range, curves: dict[str, Curves], w
     except Exception as error:
         if not is_out_of_memory(error):
             raise
-    gc.collect()  # Only now has the traceback let go of the tensors.
-    if experiment.device.type == "cuda":
-        sys.modules["torch"].cuda.empty_cache()
+    experiment.release_memory()  # Only now has the traceback let go of the tensors.
     return None
 
 
@@ -127,6 +124,10 @@ def cell_board(out: Path, cell: Cell) -> Board:
 
 def cell_tag(estimator: str, metric: str) -> str:
     return f"{safe_name(estimator)}/{safe_name(metric)}"
+
+
+def _running(means: dict[str, RunningMean]) -> dict[str, float]:
+    return {f"running_mean/{safe_name(metric)}": mean.mean for metric, mean in means.items()}
 
 
 class _Log:
@@ -161,8 +162,11 @@ class _Log:
         for estimator, scores in chunk.scores.items():
             self.curves[estimator].close()
             board = self.boards[estimator]
-            means = {f"running_mean/{safe_name(m)}": self.means[estimator, m].mean for m in scores.metrics}
-            board.scalars(means, self.done)
+            if self.done == len(chunk.span):  # A cell may be one chunk, and one point makes no curve.
+                for count in (2**power for power in range(3, (self.done - 1).bit_length())):
+                    early = {metric: RunningMean.of(values[:count]) for metric, values in scores.metrics.items()}
+                    board.scalars(_running(early), count)
+            board.scalars(_running({metric: self.means[estimator, metric] for metric in scores.metrics}), self.done)
             for metric, values in scores.metrics.items():
                 board.histogram(f"metrics/{safe_name(metric)}", values, self.done)
         self.whole.scalars({"throughput/replications_per_second": len(chunk.span) / chunk.facts["seconds"]}, self.done)

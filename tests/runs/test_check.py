@@ -1,0 +1,41 @@
+from dataclasses import dataclass, replace
+
+import pytest
+
+import torchfactor
+from torchfactor.models.base import Model
+from torchfactor.runs.check import experiment_for
+from torchfactor.runs.compose import Composer, parse_arguments
+from torchfactor.runs.plan import make_plan
+
+
+@dataclass(frozen=True)
+class Miscompiled(torchfactor.PCA):
+    """Slightly wrong for one panel, on the fused path only."""
+
+    error: float = 1e-4
+
+    def _estimate(self, panels, context):
+        fit = super()._estimate(replace(panels, fused=False), context)
+        fit.explained[-1] += self.error if context.fused else 0
+        return fit
+
+
+def test_every_public_estimator_has_a_case():
+    with Composer(parse_arguments(["task=check"])) as composer:
+        config = make_plan(composer).config
+    covered = {type(experiment_for(name, config).estimators[name]) for name in config["cases"]}
+    public = [getattr(torchfactor, name) for name in torchfactor.__all__]
+    assert covered == {item for item in public if isinstance(item, type) and issubclass(item, Model)}
+
+
+def test_a_sound_device_passes(command, device):
+    run = command("task=check", "only=[pca]", "panels=4", f"device={device}")
+    assert "fits per second" in run.stdout and "All agree" in run.stdout
+
+
+@pytest.mark.parametrize("error", ["1e-4", "nan"])
+def test_a_wrong_kernel_fails_the_check(command, error):
+    model = ("cases.pca.model._target_=tests.runs.test_check.Miscompiled", f"+cases.pca.model.error={error}")
+    run = command("task=check", "only=[pca]", "panels=4", "device=cpu", *model, code=1)
+    assert "WRONG" in run.stdout and "the check failed on cpu for pca" in run.stderr
