@@ -10,14 +10,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.core.errors import DataError
 from torchfactor.core.limits import check_cells
+from torchfactor.core.status import Status
 from torchfactor.core.trees import concatenate, take, tree_map
+from torchfactor.models.base import blanked
 from torchfactor.models.fit import FactorFit
 from torchfactor.models.forecast import Forecast, check_forecast
-from torchfactor.models.panels import over_time
-from torchfactor.models.subspace.regression import Method
-from torchfactor.models.subspace.system import System, impacts, predict
+from torchfactor.models.inputs import Data, gather
+from torchfactor.models.panels import Panels, Sample, over_time
+from torchfactor.models.subspace.held import fill_gaps, held_states
+from torchfactor.models.subspace.regression import Method, states
+from torchfactor.models.subspace.system import System, impacts, predict, state_after
 from torchfactor.models.subspace.uncertainty import factor_errors
+from torchfactor.models.subspace.weights import Weights
 from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
@@ -68,6 +74,8 @@ class SubspaceFit(FactorFit):
     _fills: Tensor = over_time()
     # B above D, unless the series are many.
     _kept_impacts: Tensor
+    # After `apply`: the completed panels that the estimate was made from, and their lengths.
+    _estimated_on: tuple[Tensor, ...] = ()
 
     @property
     def state_impact(self) -> Tensor:
@@ -90,9 +98,8 @@ class SubspaceFit(FactorFit):
     def standard_errors(self) -> Tensor:
         """(time, factors): the sampling error of the factors, given the past of each period."""
         method = self._method
-        errors = self._in_parts(
-            lambda system, fit: factor_errors(system, fit.ridge, method), (method.past + method.future) ** 2
-        )
+        copies = (method.past + method.future) ** 2
+        errors = self._in_parts(lambda system, fit: factor_errors(system, fit.ridge, method, fit._completed()), copies)
         return self._within_sample(errors.masked_fill(self.failed[..., None, None], torch.nan))
 
     def forecast(self, steps: int = 1, level: float = 0.95) -> Forecast:
@@ -101,6 +108,55 @@ class SubspaceFit(FactorFit):
         check_cells(self.status.numel(), steps, self.loadings.shape[-2])
         moments = self._in_parts(lambda system, fit: predict(system, self._method, fit.next_state, steps))
         return Forecast.gaussian(self.sample, *moments, level)
+
+    def apply(self, data: Data) -> Self:
+        """Find the factors of other data of the same series, at these weights, matrices, means and scales.
+
+        The fit of one panel serves a whole batch; a batch of fits needs as many panels.
+        """
+        new, fits, method = gather(data, self.factors.device, self.factors.dtype), self.as_batch(), self._method
+        new, needed = new.with_series(self.series, self.sample.labels.ratios), method.past + method.future
+        if len(fits) not in (1, len(new.data)):
+            raise DataError(f"{len(fits)} fits need as many panels, not {len(new.data)}")
+        if new.data.shape[1] < needed:
+            raise DataError(f"the fit needs at least {needed} periods to apply to, not {new.data.shape[1]}")
+        fits = take(fits, torch.arange(len(new.data), device=new.data.device) % len(fits))
+        infinite, culprit = new.data.isinf().any(1).max(-1)
+        culprit = culprit.where(infinite, fits.sample.culprit)
+        sample = Sample(new.data.clone(), fits.sample.mean, fits.sample.scale, new.lengths, culprit, new.labels)
+        old, weights, panels = fits._system(), fits._weights(), Panels.of(sample.standardized(), new.lengths)
+        completed = fill_gaps(panels, old, weights, method)
+        path = held_states(completed, new.lengths, old, weights, method)
+        status = fits.status.masked_fill(new.lengths < needed, Status.TOO_SHORT)
+        result = replace(
+            fits,
+            sample=sample,
+            status=status.masked_fill(infinite, Status.INFINITE_VALUE),
+            factors=path[:, :-1] * panels.in_sample(),
+            next_state=state_after(path, new.lengths, fits.transition, fits.equals_pca, method),
+            _fills=completed - panels.values,
+            _estimated_on=(old.values, old.lengths),
+        )
+        result = blanked(result)
+        if new.batched or self.batched:
+            return result
+        if result.failed[0]:
+            raise DataError(f"the fit cannot be applied to this panel: {result.problems()[0]}")
+        return result[0]
+
+    def _completed(self) -> Tensor:
+        return self.sample.standardized().nan_to_num_(0).add_(self._fills)
+
+    def _weights(self) -> Weights:
+        matrix = self.state_weights.unflatten(-1, (self._method.past, -1)).flip(-2).flatten(-2).mT
+        return Weights(matrix, self.singular_values, self.canonical, self.equals_pca)
+
+    def _system(self) -> System:
+        """Return a batch's estimation sample, with its factors."""
+        if not self._estimated_on:
+            return System(self._completed(), self.sample.lengths, self.factors, self.transition, self.loadings)
+        values, lengths = self._estimated_on
+        return System(values, lengths, states(values, self._weights().matrix)[:, :-1], self.transition, self.loadings)
 
     @property
     def _method(self) -> Method:
@@ -121,9 +177,7 @@ class SubspaceFit(FactorFit):
         size = max(1, cells // (copies * fits._fills[0].numel()))
         for first in range(0, len(fits), size):
             fit = take(fits, slice(first, first + size))
-            values = fit.sample.standardized().nan_to_num_(0).add_(fit._fills)
-            system = System(values, fit.sample.lengths, fit.factors, fit.transition, fit.loadings)
-            parts.append(function(system, fit))
+            parts.append(function(fit._system(), fit))
         whole = concatenate(parts)
         return whole if self.batched else tree_map(lambda tensor: tensor[0], whole)
 

@@ -41,13 +41,18 @@ def start(problem: Problem, weights: Weights) -> State:
     panels, method = problem.panels, problem.method
     factors = states(panels.values, weights.matrix)[:, :-1] * problem.active
     _, surprises = _explain(problem, panels.values, factors)
-    count = max(1, min(factors.shape[-1], (panels.values.shape[-1] - 1) // 2))
-    _, loadings = principal_components(surprises, count)
-    # A period's own principal components leave nothing to add. Loadings of zero stay zero.
+    # A period's own principal components leave nothing to add.
     wanted = ~(weights.equals_pca & (method.future == 1))
-    loadings = loadings * problem.active[..., :count] * wanted[:, None, None]
     variates = in_window(factors, method.window(panels.values, panels.lengths), method)
-    return State(panels.values, variates, static.Params(loadings, surprises.squares / panels.counts))
+    return State(panels.values, variates, start_innovations(surprises, problem.active * wanted[:, None, None]))
+
+
+def start_innovations(surprises: Panels, active: Tensor) -> static.Params:
+    """Give the innovations a factor for each `active` state (batch, 1, factors), as far as the series allow."""
+    count = max(1, min(active.shape[-1], (surprises.values.shape[-1] - 1) // 2))
+    _, loadings = principal_components(surprises, count)
+    # Loadings of zero stay zero under EM.
+    return static.Params(loadings * active[..., :count], surprises.squares / surprises.counts)
 
 
 def step(problem: Problem, state: State) -> tuple[State, Tensor]:

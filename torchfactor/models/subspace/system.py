@@ -86,13 +86,17 @@ def complete_estimates(panels: Panels, weights: Weights, method: Method) -> Esti
     system = estimate_system(values, lengths, path[:, :-1] * panels.in_sample(), method, panels.fused)
     shape = kept_impacts_shape(*system.loadings.shape[1:])
     kept = impacts(system, method) if shape[1] else values.new_empty(len(values), *shape)
-    # Weights that interpolate predict nothing: for centred series they return the first period's components.
-    carried = path.take_along_dim(lengths[:, None, None] - method.future, 1)
-    for _ in range(method.future):
-        carried = carried @ system.transition.mT
-    latest = path.take_along_dim(lengths[:, None, None], 1)
-    next_state = carried.where(weights.equals_pca[:, None, None], latest)[:, 0]
+    next_state = state_after(path, lengths, system.transition, weights.equals_pca, method)
     return Estimates(weights, system.factors, next_state, system.transition, system.loadings, kept)
+
+
+def state_after(path: Tensor, lengths: Tensor, transition: Tensor, equals_pca: Tensor, method: Method) -> Tensor:
+    """Pick the state (batch, factors) of the period after each panel's last from (batch, time + 1, factors)."""
+    # Weights that interpolate predict nothing: for centred series they return the first period's components.
+    carried = path.take_along_dim((lengths[:, None, None] - method.future).clamp_min(0), 1)
+    for _ in range(method.future):
+        carried = carried @ transition.mT
+    return carried.where(equals_pca[:, None, None], path.take_along_dim(lengths[:, None, None], 1))[:, 0]
 
 
 def compact_impacts(system: System, method: Method) -> tuple[Tensor, Tensor]:

@@ -19,8 +19,8 @@ from torchfactor.models.subspace.whitening import above_rounding
 Terms = tuple[list[Tensor], list[Tensor]]
 
 
-def factor_errors(system: System, ridge: Tensor, method: Method) -> Tensor:
-    """Return the standard errors (batch, time, factors)."""
+def factor_errors(system: System, ridge: Tensor, method: Method, at: Tensor) -> Tensor:
+    """Return the standard errors (batch, time, factors) for the complete panels `at`, which may be the sample."""
     values, n_rows = system.values, method.n_rows(system.lengths).to(system.values.dtype)
     regression = regress(values, system.lengths, ridge, method)
     coefficients = regression.coefficients()
@@ -32,7 +32,7 @@ def factor_errors(system: System, ridge: Tensor, method: Method) -> Tensor:
     find_terms = _gls_terms if method.gls else _ols_terms
     left, right = _products(*find_terms(system, method, scores, responses.chunk(method.future, 1)))
 
-    everywhere = states(values, regression.past.expand(directions))[:, :-1]
+    everywhere = states(at, regression.past.expand(directions))[:, :-1]
     variances = []
     for factor in range(system.factors.shape[-1]):
         # The derivative of an eigenvector times the fourth root of its eigenvalue.
