@@ -33,14 +33,11 @@ def plot_membership(series: pd.DataFrame) -> Figure:
     return figure
 
 
-def plot_factor_meaning(
-    series: pd.DataFrame, column: str, paths: pd.DataFrame, recessions: pd.Series, title: str
-) -> Figure:
+def plot_factor_meaning(series: pd.DataFrame, column: str, paths: pd.DataFrame, recessions: pd.Series) -> Figure:
     """Draw a column of R² by series, and below it the standardised paths of the factor and an indicator."""
     figure, (top, bottom) = new_figure(2, row_height=2.9)
     _bars_by_group(top, series, column)
     top.set_ylabel("R²")
-    top.set_title(plain(title), loc="left", fontsize=9)
     _standardised_paths(bottom, paths, recessions)
     return figure
 

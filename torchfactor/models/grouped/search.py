@@ -5,25 +5,23 @@ own, because every step prices them all.
 """
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfactor.core.loop import iterate
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.components import principal_components
 from torchfactor.models.grouped.starts import Partitions, match_ranks, shared_directions
 from torchfactor.models.grouped.state import Candidates, Pool, State, firmness, leading
-from torchfactor.models.grouped.step import assess, step
+from torchfactor.models.grouped.step import assess, converge, warm
 
 # Every candidate is first fitted roughly. Those then within a share of their panel's best PIC get the further
 # starts, or are fitted closely.
 ROUGH_TOL, CLOSE_TOL, SCALE_TOL = 2e-3, 1e-4, 1e-2
 NEAR_FOR_STARTS, NEAR_FOR_CLOSE = 0.05, 0.01
-MOST_STEPS, WARMING_STEPS = 50, 3
+WARMING_STEPS = 3
 # Groups are clear-cut, and need no further starts, when this share of the series has this firmness.
 CLEAR_SHARE, CLEAR_FIRMNESS = 0.97, 0.15
 # PICs this close are equal, and the earlier, simpler candidate wins.
@@ -109,20 +107,20 @@ class Search:
     def run(self) -> tuple[Fitted, Tensor]:
         """Return each panel's best candidate, and the PICs (panels, groups, common), NaN where not tried."""
         space, size = self.space, len(self.scale)
-        panel = torch.arange(size, device=self.scale.device).repeat_interleave(len(space.groups))
-        n_groups = panel.new_tensor(space.groups).repeat(size)
+        panel = torch.arange(size, device=self.scale.device).repeat(len(space.groups))
+        n_groups = panel.new_tensor(space.groups).repeat_interleave(size)
         groups = self.partitions.draw(panel, n_groups, 0)
         if self.penalty_scale is not None:
             self.scale += self.penalty_scale
         elif not space.is_one_model:
-            self.scale = self._large_model(groups[len(space.groups) - 1 :: len(space.groups)])
+            self.scale = self._large_model(groups[-size:])
         fitted = self._first_fits(panel, n_groups, groups)
         if len(space.common) > 1:
             fitted = self._add_common_factors(fitted)
         self._restart(fitted)
         near = self._near(fitted, NEAR_FOR_CLOSE) if not space.is_one_model else panel[:0]
         if len(near):
-            put(fitted, near, self._fit(*take(fitted[:2], near), CLOSE_TOL))
+            put(fitted, near, self._fit(*take(fitted[:2], near), 0, CLOSE_TOL))
         table = fitted.pic.new_full((size, space.groups[-1], space.common[-1] + 1), torch.nan)
         table[fitted.candidates.panel, fitted.n_groups - 1, fitted.n_common] = fitted.pic
         return take(fitted, _lowest(fitted.pic, fitted.candidates.panel, size)), table
@@ -142,10 +140,10 @@ class Search:
         common = (wanted - own.amax(1)).clamp(space.common[0], space.common[-1])
         ranks = torch.cat([common[:, None], own], 1)
         candidates = Candidates(panel, ranks, ranks, torch.full_like(panel, space.smallest), self.scale)
-        state = self._warm(candidates, State(self._noise(panel), groups, ranks), 1)
+        state = State(self._noise(panel), groups, ranks)
         # In a small panel the factors use up many degrees of freedom. Those beyond a quarter are made good.
         used = (common + own.amax(1)).minimum(room).to(self.scale.dtype) / size
-        return self._fit(candidates, state, SCALE_TOL).pic * (0.75 / (1 - used)).clamp_min(1)
+        return self._fit(candidates, state, 1, SCALE_TOL).pic * (0.75 / (1 - used)).clamp_min(1)
 
     def _first_fits(self, panel: Tensor, n_groups: Tensor, groups: Tensor) -> Fitted:
         fewest = self.space.common[0]
@@ -185,7 +183,7 @@ class Search:
         direction = shared_directions(state, 1, self.pool.panels.fused)[..., 0]
         state = self._stirred(state, panel)
         state.factors[:, 0, :, count - 1] = direction
-        return self._fit(candidates, self._warm(candidates, state, 1), ROUGH_TOL)
+        return self._fit(candidates, state, 1, ROUGH_TOL)
 
     def _restart(self, fitted: Fitted) -> None:
         """Try the further starts where they may matter, and keep in `fitted` those that do better."""
@@ -202,7 +200,7 @@ class Search:
             groups = self.partitions.vary(panel[near], best.n_groups, best.state.groups, number)
             state = State(self._noise(panel[near], number), groups, best.state.ranks)
             state.factors[:, 0] = best.state.factors[:, 0]
-            again = self._fit(best.candidates, self._warm(best.candidates, state, 1), ROUGH_TOL)
+            again = self._fit(best.candidates, state, 1, ROUGH_TOL)
             better = (again.pic < best.pic * (1 - TIE)).nonzero()[:, 0]
             put(fitted, near[better], take(again, better))
 
@@ -229,33 +227,24 @@ class Search:
         factors[:, 0] = state.factors[:, 0]
         return state._replace(factors=factors)
 
-    def _warm(self, candidates: Candidates, state: State, steps: int) -> State:
-        """Move the groups' factors towards their principal components, and nothing else."""
-        common = state.factors[:, 0]
-        for _ in range(steps):
-            state, _ = step(self.pool, candidates, state, move=False)
-            state.factors[:, 0] = common
-        return state
-
     def _widened(self, candidates: Candidates, state: State, steps: int) -> State:
         """Give each group all the orthonormal factors that its block holds."""
         ranks = candidates.high.clone()
         ranks[:, 1:] = ranks[:, 1:].sign() * self.space.width
         wide = candidates._replace(low=ranks, high=ranks)
-        return assess(self.pool, wide, self._warm(wide, state, steps), move=False)[0].state
+        return assess(self.pool, wide, warm(self.pool, wide, state, steps), move=False)[0].state
 
     def _fit_afresh(self, candidates: Candidates, state: State) -> Fitted:
         """Fit candidates whose groups have no factors yet."""
         if len(set(self.space.high)) == 1:
-            return self._fit(candidates, self._warm(candidates, state, WARMING_STEPS), ROUGH_TOL)
+            return self._fit(candidates, state, WARMING_STEPS, ROUGH_TOL)
         ranks = candidates.high.clone()
         ranks[:, 1:] = max(self.space.high)
-        state = self._warm(candidates._replace(low=ranks, high=ranks), state, WARMING_STEPS)
-        return self._fit(candidates, match_ranks(state, self.space.high), ROUGH_TOL)
+        state = warm(self.pool, candidates._replace(low=ranks, high=ranks), state, WARMING_STEPS)
+        return self._fit(candidates, match_ranks(state, self.space.high), 0, ROUGH_TOL)
 
-    def _fit(self, candidates: Candidates, state: State, tol: float) -> Fitted:
-        outcome = iterate(partial(step, self.pool), candidates, state, max_iter=MOST_STEPS, tol=tol)
-        found, pic = assess(self.pool, candidates, outcome.state)
+    def _fit(self, candidates: Candidates, state: State, warming: int, tol: float) -> Fitted:
+        found, pic = converge(self.pool, candidates, state, warming, tol)
         firm = firmness(found, self.pool.panels.squares[candidates.panel]) >= CLEAR_FIRMNESS
         clear = (firm.sum(1) >= CLEAR_SHARE * firm.shape[1]) & (candidates.high[:, 2:] > 0).any(1)
         return Fitted(candidates, found.state, pic.nan_to_num(torch.inf, torch.inf), clear)

@@ -1,4 +1,4 @@
-// One iteration of a grouped factor model; tensor.py is the reference, and explains the method.
+// Iterations of a grouped factor model; tensor.py is the reference, and explains the method.
 //
 // Candidates differ in their groups, ranks and missing cells, so they cannot share SIMD instructions. Each is
 // taken alone, at its own size, and a vector holds eight factors instead. That suits CPUs only: GPUs run the
@@ -7,88 +7,29 @@
 #if defined(__CUDA_ARCH__) || defined(__CUDACC_RTC__)
 FN void run(const Args&) {}
 #else
-#define STAGE __attribute__((noinline))
-
-constexpr int PACK = 8;
 constexpr real RIDGE = sizeof(real) == 8 ? 1e-10 : 1e-5;
-typedef real Pack __attribute__((vector_size(PACK * sizeof(real)), aligned(sizeof(real))));
-
-FN Pack& pack(real* at) { return *reinterpret_cast<Pack*>(at); }
-
-// Positions along one axis of a matrix, and that axis' stride.
-struct Axis {
-    const int* at;
-    int count;
-    word stride;
-};
-
-// out[i][c] = the sum over k of left[i][k] right[k][c], for the listed i and k and the first `columns` c.
-static STAGE void multiply(
-    const real* left, Axis rows, Axis inner, real* right, word right_stride, int columns, real* out, word out_stride
-) {
-    for (int first = 0; first < rows.count; first += 8) {
-        int row[8];
-        const real* source[8];
-        FOR(r, 8) {
-            row[r] = rows.at[first + r < rows.count ? first + r : first];
-            source[r] = left + row[r] * rows.stride;
-        }
-        for (int c = 0; c < columns; c += PACK) {
-            Pack sums[8] = {};
-            FOR(n, inner.count) {
-                word k = inner.at[n];
-                Pack factor = pack(right + k * right_stride + c);
-                // The next rows: the hardware does not foresee strides as long as a panel's.
-                __builtin_prefetch(source[7] + k * inner.stride + 8 * rows.stride, 0, 2);
-                FOR(r, 8) sums[r] += source[r][k * inner.stride] * factor;
-            }
-            FOR(r, 8) pack(out + row[r] * out_stride + c) = sums[r];
-        }
-    }
-}
-
-static STAGE void factorise(real* matrix, int size, int stride) {
-    FOR(i, size) FOR(j, i + 1) {
-        real sum = matrix[i * stride + j];
-        FOR(k, j) sum -= matrix[i * stride + k] * matrix[j * stride + k];
-        // The diagonal keeps its inverse.
-        matrix[i * stride + j] = j < i ? sum * matrix[j * stride + j] : 1 / wp::sqrt(sum < TINY ? TINY : sum);
-    }
-}
-
-static STAGE void solve_lower(const real* lower, int size, int stride, real* x) {
-    FOR(i, size) {
-        real sum = x[i];
-        FOR(k, i) sum -= lower[i * stride + k] * x[k];
-        x[i] = sum * lower[i * stride + i];
-    }
-}
-
-static STAGE void solve_upper(const real* lower, int size, int stride, real* x) {
-    for (int i = size - 1; i >= 0; --i) {
-        x[i] *= lower[i * stride + i];
-        FOR(k, i) x[k] -= lower[i * stride + k] * x[i];
-    }
-}
+constexpr int NARROW = 2;
 
 struct Candidate {
     // A block is `wide` columns, padded to whole packs, and all blocks side by side are `across`.
     int series, periods, n_groups, wide, across, common, n_missing, pattern;
+    real scale;
     const real *values, *observed, *squares;
     const word *order, *patterns, *low, *high;
     word *groups, *ranks;
-    real *factors, *improved, *cross, *loadings, *weights, *residuals, *roots, *gram, *work, *gains;
+    real *factors, *improved, *cross, *loadings, *weights, *residuals, *roots, *gram, *work, *gains, *active;
     int *all, *members, *starts, *missing, *ready, *favourites;
 
     Axis first(int count, word stride) const { return {all, count, stride}; }
     Axis group(int s, word stride) const { return {members + starts[s], starts[s + 1] - starts[s], stride}; }
+    bool in_use(int column) const { return column % wide < high[column / wide]; }
     int block(int s) const { return (s + 1) * wide; }
 
     STAGE void list_members() {
         int count = 0;
         FOR(s, n_groups) {
             starts[s] = count;
-            FOR(i, series) members[count] = i, count += groups[i] == s;
+            if (high[s + 1]) FOR(i, series) members[count] = i, count += groups[i] == s;
         }
         starts[n_groups] = count;
     }
@@ -103,10 +44,15 @@ struct Candidate {
     }
 
     STAGE void orthonormalise() {
+        // Local copies, which the compiler need not reload after each store.
+        real* const factors = this->factors;
+        const int across = this->across, periods = this->periods;
         real* scales = work;  // Until a column's turn, the floor of its squares.
-        FOR(c, across) scales[c] = 0;
-        FOR(t, periods) for (int c = 0; c < across; c += PACK)
-            pack(scales + c) += EPS * pack(factors + word(t) * across + c) * pack(factors + word(t) * across + c);
+        PACKS(c, across) {
+            Pack sums = Pack();
+            if (in_use(c)) FOR(t, periods) sums += pack(factors + word(t) * across + c) * pack(factors + word(t) * across + c);
+            pack(scales + c) = EPS * sums;
+        }
         FOR(b, n_groups + 1) FOR(j, high[b]) {
             int column = b * wide + j, home = column - j % PACK;
             Pack own = products(column, home);
@@ -119,7 +65,10 @@ struct Candidate {
                 FOR(t, periods) pack(factors + word(t) * across + at) -= factors[word(t) * across + column] * slopes;
             }
         }
-        FOR(t, periods) for (int c = 0; c < across; c += PACK) pack(factors + word(t) * across + c) *= pack(scales + c);
+        PACKS(c, across) if (in_use(c)) {
+            Pack factor = pack(scales + c);
+            FOR(t, periods) pack(factors + word(t) * across + c) *= factor;
+        }
     }
 
     // List the periods that the n-th series in `order` misses, and from the list's end those that it has.
@@ -154,10 +103,11 @@ struct Candidate {
 
     // Turn `cross` into coefficients on orthonormalised regressors.
     STAGE void regress(bool move) {
-        multiply(values, first(series, 1), first(periods, series), factors, across, common, cross, across);
-        FOR(s, n_groups) multiply(
-            values, move ? first(series, 1) : group(s, 1), first(periods, series), factors + block(s), across,
-            high[s + 1], cross + block(s), across
+        const Axis everyone = first(series, 1), always = first(periods, series);
+        if (common > NARROW) multiply(values, everyone, always, factors, across, common, cross, across);
+        else FOR(j, common) combine_rows(values, periods, series, factors + j, across, gains, cross + j, across);
+        FOR(s, n_groups) if (high[s + 1]) multiply(
+            values, move ? everyone : group(s, 1), always, factors + block(s), across, high[s + 1], cross + block(s), across
         );
         FOR(n, series) {
             if (patterns[n] < 0) continue;
@@ -165,45 +115,51 @@ struct Candidate {
             real* row = cross + order[n] * across;
             FOR(s, n_groups) {
                 if (!high[s + 1] || (!move && s != groups[order[n]])) continue;
-                FOR(j, common) work[j] = row[j];
-                FOR(j, high[s + 1]) work[common + j] = row[block(s) + j];
+                SHORT FOR(j, common + high[s + 1]) work[j] = row[j < common ? j : j - common + block(s)];
                 solve_lower(root_of(s), common + high[s + 1], 2 * wide, work);
-                FOR(j, high[s + 1]) row[block(s) + j] = work[common + j];
+                SHORT FOR(j, high[s + 1]) row[block(s) + j] = work[common + j];
             }
-            FOR(j, common) row[j] = work[j];
+            SHORT FOR(j, common) row[j] = work[j];
         }
     }
 
-    STAGE void choose_ranks(real scale) {
+    FN real price(int size) const { return scale * (periods + size) * wp::log(real(periods) * (size ? size : 1)); }
+
+    STAGE void choose_ranks() {
         ranks[0] = common;
         FOR(s, n_groups) {
             Axis inside = group(s, 1);
             ranks[s + 1] = low[s + 1];
             if (low[s + 1] == high[s + 1]) continue;
-            real price = scale * (periods + inside.count) * wp::log(real(periods) * inside.count), extra = 0;
-            for (int j = low[s + 1]; j < high[s + 1] && j < inside.count / 2; ++j) {
-                extra += price;
+            PACKS(c, high[s + 1]) {
+                Pack sums = Pack();
                 FOR(n, inside.count) {
-                    real coefficient = cross[word(inside.at[n]) * across + block(s) + j];
-                    extra -= coefficient * coefficient;
+                    Pack coefficients = pack(cross + word(inside.at[n]) * across + block(s) + c);
+                    sums += coefficients * coefficients;
                 }
-                if (extra < 0) ranks[s + 1] = j + 1, extra = 0;
+                pack(work + c) = sums;
             }
+            real cost = price(inside.count), extra = 0;
+            for (int j = low[s + 1]; j < high[s + 1] && j < inside.count / 2; ++j)
+                if ((extra += cost - work[j]) < 0) ranks[s + 1] = j + 1, extra = 0;
         }
+        FOR(b, n_groups + 1) FOR(j, wide) active[b * wide + j] = j < ranks[b];
     }
 
-    // Return the residual squares in the new groups.
+    FN real explained(real* row, int b) const {
+        Pack sums = Pack();
+        PACKS(c, ranks[b]) sums += pack(row + b * wide + c) * pack(row + b * wide + c) * pack(active + b * wide + c);
+        return total(sums);
+    }
+
+    // Return the PIC with the new groups.
     STAGE real reassign(bool move, int smallest) {
         FOR(i, series) {
-            real *row = cross + word(i) * across, *left = residuals + word(i) * n_groups, rest = squares[i];
-            FOR(j, common) rest -= row[j] * row[j];
+            real *row = cross + word(i) * across, *left = residuals + word(i) * n_groups;
+            real rest = squares[i] - explained(row, 0);
             int best = 0;
             FOR(s, n_groups) {
-                real sum = __builtin_inf();
-                if (high[s + 1] && (move || s == groups[i])) {
-                    sum = rest;
-                    FOR(j, ranks[s + 1]) sum -= row[block(s) + j] * row[block(s) + j];
-                }
+                real sum = high[s + 1] && (move || s == groups[i]) ? rest - explained(row, s + 1) : __builtin_inf();
                 left[s] = sum < 0 ? 0 : sum;
                 if (left[s] < left[best]) best = s;
             }
@@ -223,10 +179,11 @@ struct Candidate {
                 favourites[held] = s;
             }
         }
-        double total = 0;
-        FOR(i, series) groups[i] = favourites[i], total += residuals[word(i) * n_groups + groups[i]];
+        double sum = common * price(series);
+        FOR(i, series) groups[i] = favourites[i], sum += residuals[word(i) * n_groups + groups[i]];
         list_members();
-        return total;
+        FOR(s, n_groups) sum += ranks[s + 1] * price(group(s, 1).count);
+        return sum / periods / series;
     }
 
     // `weights` are the loadings, with the coefficients of the spare factors in the columns past the rank.
@@ -235,13 +192,19 @@ struct Candidate {
             word i = order[n];
             int s = groups[i], rank = ranks[s + 1];
             real *row = cross + i * across, *found = loadings + i * 2 * wide, *weight = weights + i * 2 * wide;
-            FOR(j, common) work[j] = row[j];
-            FOR(j, rank) work[common + j] = row[block(s) + j];
-            if (patterns[n] >= 0) select_pattern(n), solve_upper(root_of(s), common + rank, 2 * wide, work);
-            for (int c = 0; c < 2 * wide; c += PACK) pack(found + c) = pack(weight + c) = Pack();
-            FOR(j, common) found[j] = weight[j] = work[j];
-            FOR(j, rank) found[wide + j] = weight[wide + j] = work[common + j];
-            for (int j = rank; j < high[s + 1]; ++j) weight[wide + j] = row[block(s) + j];
+            PACKS(c, wide) {
+                pack(weight + c) = c < common ? pack(row + c) : Pack();
+                pack(weight + wide + c) = c < high[s + 1] ? pack(row + block(s) + c) : Pack();
+            }
+            if (patterns[n] >= 0) {
+                SHORT FOR(j, common + rank) work[j] = weight[j < common ? j : j - common + wide];
+                select_pattern(n), solve_upper(root_of(s), common + rank, 2 * wide, work);
+                SHORT FOR(j, common + rank) weight[j < common ? j : j - common + wide] = work[j];
+            }
+            PACKS(c, wide) {
+                pack(found + c) = pack(weight + c);
+                pack(found + wide + c) = pack(weight + wide + c) * pack(active + block(s) + c);
+            }
         }
     }
 
@@ -261,19 +224,23 @@ struct Candidate {
                 FOR(n, inside.count) {
                     word at = word(inside.at[n]) * stride;
                     real sum = 0;
-                    FOR(j, rank) sum += loadings[at + wide + j] * work[j];
+                    SHORT FOR(j, rank) sum += loadings[at + wide + j] * work[j];
                     weights[at + c] -= sum;
                 }
             }
         }
     }
 
-    STAGE void improve() {
-        if (common) separate_common();
-        multiply(values, first(periods, series), first(series, 1), weights, 2 * wide, common, improved, across);
-        FOR(s, n_groups) multiply(
-            values, first(periods, series), group(s, 1), weights + wide, 2 * wide, high[s + 1], improved + block(s), across
-        );
+    // While `warming`, the common factors stay as they are.
+    STAGE void improve(bool warming) {
+        const Axis always = first(periods, series);
+        const int moving = warming ? 0 : common;
+        if (moving) separate_common();
+        if (moving > NARROW) multiply(values, always, first(series, 1), weights, 2 * wide, common, improved, across);
+        else FOR(j, moving) combine_columns(values, periods, series, weights + j, 2 * wide, gains, improved + j, across);
+        if (warming) FOR(t, periods) PACKS(c, common) pack(improved + word(t) * across + c) = pack(factors + word(t) * across + c);
+        FOR(s, n_groups) if (high[s + 1])
+            multiply(values, always, group(s, 1), weights + wide, 2 * wide, high[s + 1], improved + block(s), across);
         // The data hold zeros where they are missing, so the imputed cells are added here.
         FOR(n, series) {
             if (patterns[n] < 0) continue;
@@ -283,27 +250,30 @@ struct Candidate {
             real *found = loadings + i * 2 * wide, *weight = weights + i * 2 * wide;
             FOR(m, n_missing) {
                 real *from = factors + word(missing[m]) * across, *to = improved + word(missing[m]) * across;
-                real fitted = 0;
-                FOR(j, common) fitted += from[j] * found[j];
-                FOR(j, rank) fitted += from[own + j] * found[wide + j];
-                for (int c = 0; c < common; c += PACK) pack(to + c) += fitted * pack(weight + c);
-                for (int c = 0; c < spares; c += PACK) pack(to + own + c) += fitted * pack(weight + wide + c);
+                Pack terms = Pack();
+                PACKS(c, common) terms += pack(from + c) * pack(found + c);
+                PACKS(c, rank) terms += pack(from + own + c) * pack(found + wide + c);
+                real fitted = total(terms);
+                PACKS(c, moving) pack(to + c) += fitted * pack(weight + c);
+                PACKS(c, spares) pack(to + own + c) += fitted * pack(weight + wide + c);
             }
         }
+        real* old = factors;
+        factors = improved, improved = old;
     }
 };
 
-static STAGE void run_member(const Args& args, int l) {
+static STAGE void run(const Args& args) {
     Candidate c;
-    const word panel = args.panel.row[l][0], series = args.series, padded = args.periods, width = args.width;
-    c.series = series, c.periods = args.lengths.row[l][panel], c.n_groups = args.n_groups, c.pattern = -1;
+    const word panel = args.panel.row[0][0], series = args.series, padded = args.periods, width = args.width;
+    c.series = series, c.periods = args.lengths.row[0][panel], c.n_groups = args.n_groups, c.pattern = -1;
     c.wide = (width + PACK - 1) / PACK * PACK, c.across = (c.n_groups + 1) * c.wide;
-    c.values = args.values.row[l] + panel * padded * series;
-    c.observed = args.observed.row[l] ? args.observed.row[l] + panel * padded * series : nullptr;
-    c.squares = args.squares.row[l] + panel * series;
-    c.order = args.order.row[l] + panel * series, c.patterns = args.patterns.row[l] + panel * series;
-    c.low = args.low.row[l], c.high = args.high.row[l], c.common = c.high[0];
-    c.groups = args.groups.row[l], c.ranks = args.ranks.row[l], c.residuals = args.residuals.row[l];
+    c.values = args.values.row[0] + panel * padded * series;
+    c.observed = args.observed.row[0] ? args.observed.row[0] + panel * padded * series : nullptr;
+    c.squares = args.squares.row[0] + panel * series;
+    c.order = args.order.row[0] + panel * series, c.patterns = args.patterns.row[0] + panel * series;
+    c.low = args.low.row[0], c.high = args.high.row[0], c.common = c.high[0], c.scale = args.scale.row[0][0];
+    c.groups = args.groups.row[0], c.ranks = args.ranks.row[0], c.residuals = args.residuals.row[0];
 
     real* unused = reinterpret_cast<real*>((reinterpret_cast<word>(args.scratch.base) + 63) / 64 * 64);
     auto claim = [&](word count) { return (unused += count) - count; };
@@ -311,35 +281,46 @@ static STAGE void run_member(const Args& args, int l) {
     const word square = 4 * c.wide * c.wide, longest = series + padded + c.wide;
     c.factors = claim(padded * c.across), c.improved = claim(padded * c.across), c.cross = claim(series * c.across);
     c.loadings = claim(series * 2 * c.wide), c.weights = claim(series * 2 * c.wide);
-    c.roots = claim(c.n_groups * square), c.gram = claim(square), c.work = claim(c.across), c.gains = claim(series);
+    c.roots = claim(c.n_groups * square), c.gram = claim(square), c.work = claim(c.across), c.active = claim(c.across);
+    c.gains = claim(series);
     c.all = claim_integers(longest), c.members = claim_integers(series + 1), c.favourites = claim_integers(series);
     c.missing = claim_integers(padded), c.starts = claim_integers(c.n_groups + 1), c.ready = claim_integers(c.n_groups + 1);
     FOR(i, longest) c.all[i] = i;
 
-    FOR(b, c.n_groups + 1) FOR(t, c.periods) {
-        real *from = args.factors.row[l] + (b * padded + t) * width, *to = c.factors + word(t) * c.across + b * c.wide;
-        if (c.high[b] == PACK && c.wide == PACK) pack(to) = pack(from);
-        else FOR(j, c.wide) to[j] = j < c.high[b] ? from[j] : 0;
+    // Columns beyond a block's own are zero in every pack that is read.
+    FOR(b, c.n_groups + 1) PACKS(j, c.high[b]) FOR(t, c.periods) {
+        real* from = args.factors.row[0] + (b * padded + t) * width + j;
+        const word at = word(t) * c.across + b * c.wide + j;
+        pack(c.factors + at) = pack(c.improved + at) = Pack();
+        if (j + PACK <= c.high[b]) pack(c.factors + at) = pack(from);
+        else SHORT FOR(k, c.high[b] - j) c.factors[at + k] = from[k];
     }
+    if (c.common <= NARROW) FOR(i, series) pack(c.cross + word(i) * c.across) = Pack();
     c.list_members();
-    c.orthonormalise();
-    c.regress(args.move);
-    c.choose_ranks(args.scale.row[l][0]);
-    args.total.row[l][0] = c.reassign(args.move, args.smallest.row[l][0]);
-    c.find_loadings();
-    if (args.improve) c.improve();
-    else FOR(i, 2 * series) FOR(j, width) args.loadings.row[l][i * width + j] = c.loadings[word(i) * c.wide + j];
-    FOR(b, c.n_groups + 1) FOR(t, padded) {
-        real* from = (args.improve ? c.improved : c.factors) + word(t) * c.across + b * c.wide;
-        real* to = args.result.row[l] + (b * padded + t) * width;
-        const int filled = t < c.periods ? c.high[b] : 0;
-        if (filled == PACK && width == PACK) pack(to) = pack(from);
-        else FOR(j, width) to[j] = j < filled ? from[j] : 0;
-    }
-}
 
-FN void run(const Args& args) {
-    // Spare lanes repeat the last member.
-    FOR(l, LANES) if (l == 0 || args.total.row[l] != args.total.row[l - 1]) run_member(args, l);
+    real pic = __builtin_nan("");
+    for (int round = -args.warming;; ++round) {
+        const bool move = args.move && round >= 0;
+        const real previous = round > 0 ? pic : __builtin_nan("");
+        c.orthonormalise();
+        c.pattern = -1;
+        c.regress(move);
+        c.choose_ranks();
+        pic = c.reassign(move, args.smallest.row[0][0]);
+        c.find_loadings();
+        const bool settled = wp::abs(pic - previous) < args.tol.row[0][0] * (pic + previous) / 2 || pic - pic != 0;
+        const bool last = round >= 0 && (settled || round + 1 >= args.rounds);
+        if (!last || args.improve) c.improve(round < 0);
+        if (last) break;
+    }
+
+    args.pic.row[0][0] = pic;
+    if (args.loadings.row[0]) FOR(i, 2 * series) FOR(j, width) args.loadings.row[0][i * width + j] = c.loadings[word(i) * c.wide + j];
+    FOR(b, c.n_groups + 1) FOR(t, padded) PACKS(j, width) {
+        Pack from = t < c.periods && j < c.high[b] ? pack(c.factors + word(t) * c.across + b * c.wide + j) : Pack();
+        real* to = args.result.row[0] + (b * padded + t) * width + j;
+        if (j + PACK <= width) pack(to) = from;
+        else SHORT FOR(k, width - j) to[k] = from[k];
+    }
 }
 #endif

@@ -18,16 +18,11 @@ from torchfactor.models.grouped.state import (
 from torchfactor.models.panels import Panels
 
 
-def assess(pool: Pool, candidates: Candidates, state: State, move: bool) -> Assessment:
-    """Choose the ranks, then the groups if series may `move`, then the loadings."""
-    return _assess(take(pool.panels, candidates.panel), candidates, state, move)[0]
-
-
-def advance(pool: Pool, candidates: Candidates, state: State, move: bool) -> tuple[State, Tensor]:
-    """Assess the factors and improve them; return the new state and the old factors' residual squares."""
+def advance(pool: Pool, candidates: Candidates, state: State, move: bool) -> tuple[Assessment, Tensor]:
+    """Choose the ranks, the groups if series may `move`, and the loadings; then impute and improve the factors."""
     panels = take(pool.panels, candidates.panel)
-    (state, loadings, residuals), spares = _assess(panels, candidates, state, move)
-    factors, groups, _ = state
+    found, spares = _assess(panels, candidates, state, move)
+    (factors, groups, _), loadings, _ = found
     inside = membership(groups, factors.shape[1] - 1).mT[..., None]
     common, own = loadings[:, None, :, 0], loadings[:, None, :, 1] * inside
     fitted = _side_by_side(factors) @ _side_by_side(torch.cat([common, own], 1)).mT
@@ -37,7 +32,7 @@ def advance(pool: Pool, candidates: Candidates, state: State, move: bool) -> tup
     mimicked = own @ solve_spd(ridged(own.mT @ own), own.mT @ common)
     weights = torch.cat([common - mimicked.sum(1, keepdim=True), own + spares[:, None] * inside], 1)
     improved = (filled @ _side_by_side(weights)).unflatten(-1, (factors.shape[1], -1)).transpose(1, 2)
-    return state._replace(factors=improved), residuals.gather(2, groups[..., None]).sum((1, 2))
+    return found, improved
 
 
 def _assess(panels: Panels, candidates: Candidates, state: State, move: bool) -> tuple[Assessment, Tensor]:

@@ -1,0 +1,77 @@
+"""The filter of Hamilton (1989) and the smoother of Kim (1994), on both paths."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfactor.core.kernels.launch import Kernel
+from torchfactor.core.random import Streams
+
+CHAIN = Kernel(
+    [Path(__file__).with_name("chain.h")],
+    reals=("densities", "transition", "initial", "filtered", "smoothed", "moves", "loglik"),
+    integers=("lengths",),
+    sizes=("periods",),
+    examples=[{"K": 2}],
+)
+
+
+class Regimes(NamedTuple):
+    filtered: Tensor  # (batch, time, regimes)
+    smoothed: Tensor  # (batch, time, regimes)
+    moves: Tensor  # (batch, regimes, regimes) expected transitions from row to column
+    loglik: Tensor  # (batch,)
+
+
+def smooth(densities: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor, fused: bool) -> Regimes:
+    """Infer the regimes.
+
+    Args:
+        densities: (batch, time, regimes) of each period's data in each regime; one where it has none.
+        transition: (batch, regimes, regimes) positive, with rows that sum to one.
+        initial: (batch, regimes) probabilities of the first period's regime.
+        lengths: (batch,) periods; later transitions are not counted.
+        fused: use the kernel.
+    """
+    batch, periods, count = densities.shape
+    if fused:
+        new = densities.new_empty
+        found = Regimes(new(densities.shape), new(densities.shape), new(transition.shape), new(batch))
+        CHAIN(
+            {"K": count},
+            densities=densities,
+            transition=transition,
+            initial=initial,
+            lengths=lengths,
+            **found._asdict(),
+            periods=periods,
+            scratch=periods * count,
+            work=periods * count * (4 * count + 10),
+        )
+        return found
+
+    predicted, steps, totals = initial[:, None], [], []
+    for density in densities.split(1, 1):
+        joint = predicted * density
+        totals.append(joint.sum(-1, keepdim=True))
+        steps.append(joint / totals[-1])
+        predicted = steps[-1] @ transition
+    filtered = torch.cat(steps, 1)
+    ahead = filtered @ transition
+    backwards = [steps[-1]]
+    for t in range(periods - 2, -1, -1):
+        backwards.append(steps[t] * ((backwards[-1] / ahead[:, t, None]) @ transition.mT))
+    smoothed = torch.cat(backwards[::-1], 1)
+    inside = torch.arange(1, periods, device=lengths.device) < lengths[:, None]
+    moves = transition * (filtered[:, :-1].mT @ (smoothed[:, 1:] / ahead[:, :-1] * inside[..., None]))
+    return Regimes(filtered, smoothed, moves, torch.cat(totals, 1).log().sum((1, 2)))
+
+
+def agrees(device: torch.device) -> bool:
+    """Say whether the kernel and the tensor path agree on a tiny problem."""
+    streams = Streams.seeded(0, 3, device)
+    transition = streams.normal(2, 2).softmax(-1)
+    problem = (streams.uniform(9, 2), transition, transition[:, 0], torch.tensor([9, 7, 9], device=device))
+    return all(map(torch.allclose, smooth(*problem, fused=True), smooth(*problem, fused=False)))
