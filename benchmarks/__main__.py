@@ -39,9 +39,7 @@ def _line(row: Row) -> str:
 
 def main() -> None:
     modules = pkgutil.iter_modules([str(_FOLDER)])
-    known = [
-        m.name for m in modules if not m.ispkg and "\ndef run(" in (_FOLDER / f"{m.name}.py").read_text()
-    ]
+    known = [m.name for m in modules if not m.ispkg and "\ndef run(" in (_FOLDER / f"{m.name}.py").read_text()]
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=", ".join(known))
     names = parser.parse_args().names or known

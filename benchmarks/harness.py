@@ -50,9 +50,7 @@ def timed(call: Callable[[], T], repeats: int = 3, warm: bool = True) -> tuple[f
     return best, result
 
 
-def on_all_cores(
-    function: Callable[[Any], T], items: Sequence[Any], repeats: int = 1
-) -> tuple[float, list[T]]:
+def on_all_cores(function: Callable[[Any], T], items: Sequence[Any], repeats: int = 1) -> tuple[float, list[T]]:
     """Run a per-panel peer as a careful user would: one warm, single-threaded process per core.
 
     The function must be importable, and the number of items a multiple of `CORES`. Neither start-up nor
@@ -70,9 +68,7 @@ def on_all_cores(
     return 1 / rate, [result for _, results in parts for result in results]
 
 
-def _work(
-    function: Callable[[Any], T], items: Sequence[Any], repeats: int, barrier: Any
-) -> tuple[float, list[T]]:
+def _work(function: Callable[[Any], T], items: Sequence[Any], repeats: int, barrier: Any) -> tuple[float, list[T]]:
     warnings.simplefilter("ignore")
     try:
         function(items[0])  # Also loads the libraries whose threads are limited below.

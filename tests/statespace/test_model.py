@@ -58,7 +58,7 @@ def dense(params, data, index):
 @given(
     seed=st.integers(0, 999),
     periods=st.integers(1, 14),
-    series=st.integers(1, 6),
+    series=st.sampled_from([1, 2, 4, 8, 11, 19]),
     missing=st.sampled_from([0.0, 0.3, 0.8, 1.0]),
     correlated=st.booleans(),
     singular=st.booleans(),

@@ -1,6 +1,10 @@
-"""Choice of device and precision."""
+"""Choice of device and precision, and memory on a device."""
 
+import math
+
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchfactor.core.errors import OptionError
 
@@ -33,3 +37,14 @@ def resolve_dtype(dtype: str | torch.dtype = torch.float64) -> torch.dtype:
     if chosen is None or chosen not in _DTYPES.values():
         raise OptionError(f"dtype must be float64 or float32, not {dtype!r}")
     return chosen
+
+
+def allocate(like: Tensor, *shape: int) -> Tensor:
+    """Return uninitialised memory of a floating tensor's type and device.
+
+    On a CPU, touching fresh pages costs more than most of our passes over them. NumPy asks the system for huge
+    pages where torch does not, so large results come from there.
+    """
+    if like.device.type != "cpu" or math.prod(shape) < 2**20:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, np.float64 if like.dtype == torch.float64 else np.float32))

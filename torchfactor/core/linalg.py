@@ -11,7 +11,7 @@ from torchfactor.core.kernels.launch import Kernel
 SOLVE = Kernel(
     [Path(__file__).parent / "kernels" / "solve.h"],
     reals=("matrix", "right", "solution", "logdet"),
-    sizes=("columns", "want_logdet"),
+    sizes=("columns", "want_logdet", "packed"),
     examples=[{"K": 4}],
 )
 _LARGEST_FUSED_SOLVE = 24
@@ -35,6 +35,14 @@ def diagonal(matrix: Tensor) -> Tensor:
 def outer(left: Tensor, right: Tensor) -> Tensor:
     """Multiply vectors (..., j) and (..., k) into matrices (..., j, k)."""
     return left[..., :, None] * right[..., None, :]
+
+
+def skinny(large: Tensor, narrow: Tensor) -> Tensor:
+    """Return `large @ narrow`, with its long axis last in memory.
+
+    With only a few columns, BLAS is twice as fast this way round, and so are the operators that follow.
+    """
+    return (narrow.mT @ large.mT).mT
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -85,6 +93,21 @@ def solve_spd(matrix: Tensor, right: Tensor, fused: bool = False) -> Tensor:
     return _solve_by_kernel(matrix, right, None)
 
 
+def solve_packed(matrices: Tensor, right: Tensor, fused: bool = False) -> Tensor:
+    """Solve many normal equations per batch member: semidefinite matrices in the form of `pack`.
+
+    Args:
+        matrices: (batch, systems, k (k + 1) / 2), or one for all systems.
+        right: (batch, systems, k).
+        fused: allow the kernel, which is fastest when the systems lie along the last axis in memory.
+    """
+    if matrices.shape[1] == 1:
+        return solve_spd(ridged(unpack(matrices[:, 0])), right.mT, fused).mT
+    if not _suits_kernel(right, right, fused):
+        return solve_spd(ridged(unpack(matrices)), right[..., None])[..., 0]
+    return _solve_by_kernel(matrices.mT, right.mT, None, packed=True).mT
+
+
 def inverse_spd(matrix: Tensor, fused: bool = False) -> Tensor:
     """Invert positive definite matrices (..., k, k)."""
     return solve_spd(matrix, eye_like(matrix).expand_as(matrix), fused)
@@ -104,18 +127,19 @@ def _suits_kernel(matrix: Tensor, right: Tensor, fused: bool) -> bool:
     return fused and matrix.device.type == "cpu" and matrix.shape[-1] <= _LARGEST_FUSED_SOLVE and right.numel() > 0
 
 
-def _solve_by_kernel(matrix: Tensor, right: Tensor, logdets: Tensor | None) -> Tensor:
+def _solve_by_kernel(matrix: Tensor, right: Tensor, logdets: Tensor | None, packed: bool = False) -> Tensor:
     size, columns = right.shape[-2:]
     solution = right.new_empty(right.shape)
     SOLVE(
         {"K": size},
-        matrix=matrix.reshape(-1, size, size),
+        matrix=matrix.reshape(-1, *matrix.shape[-2:]),
         right=right.reshape(-1, size, columns),
         solution=solution.view(-1, size, columns),
         logdet=logdets,
         columns=columns,
         want_logdet=logdets is not None,
-        work=size**2 * (size + columns),
+        packed=packed,
+        work=size**2 * (size * (columns if packed else 1) + 4 * columns),
     )
     return solution
 
@@ -162,5 +186,5 @@ def unpack(packed: Tensor) -> Tensor:
 
 
 def packed_outer(left: Tensor, right: Tensor) -> Tensor:
-    """Return `pack(outer(left, right))` without forming the squares."""
-    return torch.cat([left[..., i, None] * right[..., : i + 1] for i in range(left.shape[-1])], -1)
+    """Return `pack(outer(left, right))` for (..., rows, k), without forming the squares."""
+    return torch.cat([left.mT[..., i, None, :] * right.mT[..., : i + 1, :] for i in range(left.shape[-1])], -2).mT

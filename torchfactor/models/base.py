@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from torchfactor.core.devices import resolve_device, resolve_dtype
+from torchfactor.core.devices import allocate, resolve_device, resolve_dtype
 from torchfactor.core.errors import DataError
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.loop import Callback
@@ -131,7 +131,7 @@ class Model(Shared, ABC, Generic[F]):
         size = batch
         if self._cells_per_pass and given.data.device.type == "cpu" and callback is None:
             size = max(16, self._cells_per_pass // (periods * series) // 16 * 16)
-        data = given.data.clone(memory_format=torch.contiguous_format)  # The fit must outlive the user's edits.
+        data = allocate(given.data, batch, periods, series).copy_(given.data)  # The fit must outlive the user's edits.
         parts = []
         with torch.no_grad():
             for first in range(0, batch, size):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
-from torchfactor.core.linalg import orthonormalise, outer, ridged, solve_spd
+from torchfactor.core.linalg import orthonormalise, outer, ridged, skinny, solve_spd
 from torchfactor.models.panels import Panels
 
 
@@ -23,7 +23,7 @@ def principal_directions(values: Tensor, count: int, fused: bool) -> tuple[Tenso
 def principal_components(panels: Panels, count: int) -> tuple[Tensor, Tensor]:
     """Return factors (batch, time, count) of unit mean square and their loadings; missing cells count as zero."""
     squares, directions = principal_directions(panels.values, count, panels.fused)
-    return normalised(panels.values @ directions, directions, squares, panels.lengths)
+    return normalised(skinny(panels.values, directions), directions, squares, panels.lengths)
 
 
 def normalised(scores: Tensor, directions: Tensor, squares: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfactor.core.eigen import refine_basis
 from torchfactor.core.errors import OptionError
+from torchfactor.core.linalg import skinny
 from torchfactor.core.loop import iterate
 from torchfactor.core.options import require_choice, require_flag, require_int
 from torchfactor.core.status import Status
@@ -154,7 +155,7 @@ class PCA(Model[PCAFit]):
     def _estimate(self, panels: Panels, context: Context) -> PCAFit:
         squares, basis, active = self._decompose(panels.values, panels)
         zero = torch.zeros_like(panels.counts)[:, None]
-        state = State(panels.values @ basis * active, basis, zero, zero + 1)
+        state = State(skinny(panels.values, basis) * active, basis, zero, zero + 1)
         n_iter, status = torch.zeros_like(panels.lengths), torch.zeros_like(panels.lengths)
         results = (state, squares, active, panels.squares.sum(-1), n_iter, status)
         gapped = (panels.counts < panels.lengths[:, None]).any(-1).nonzero()[:, 0]

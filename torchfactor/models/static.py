@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.errors import OptionError
-from torchfactor.core.linalg import cholesky, diagonal, eye_like, inverse_and_logdet, outer
+from torchfactor.core.linalg import cholesky, diagonal, eye_like, inverse_and_logdet, outer, skinny
 from torchfactor.core.loop import iterate
 from torchfactor.core.options import require_int
 from torchfactor.models.base import Context, Model
@@ -44,7 +44,7 @@ def infer(panels: Panels, params: Params) -> Posterior:
     """Find the factors' distribution given each period's observed series."""
     loadings, noise = params
     weighted = loadings / noise[..., None]
-    signal = panels.values @ weighted
+    signal = skinny(panels.values, weighted)
     if panels.balanced:
         information = (loadings.mT @ weighted)[:, None]
     else:
@@ -52,7 +52,7 @@ def infer(panels: Panels, params: Params) -> Posterior:
         information = (panels.observed @ products.flatten(2)).unflatten(-1, products.shape[2:])
     precision = information + eye_like(information)
     covariances, logdets = inverse_and_logdet(precision, panels.fused)
-    means = signal @ covariances[:, 0] if panels.balanced else (covariances * signal[..., None, :]).sum(-1)
+    means = skinny(signal, covariances[:, 0]) if panels.balanced else (covariances * signal[..., None, :]).sum(-1)
     logdets = logdets.sum(1) * (panels.lengths if panels.balanced else 1)
     apart = (panels.counts * (2 * math.pi * noise).log() + panels.squares / noise).sum(-1)
     return Posterior(means, covariances, -0.5 * (apart + logdets - (means * signal).sum((1, 2))))

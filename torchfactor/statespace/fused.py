@@ -5,6 +5,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchfactor.core.devices import allocate
 from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.linalg import outer, pack
 from torchfactor.core.random import Streams
@@ -17,7 +18,7 @@ KALMAN = Kernel(
     [Path(__file__).with_name("kalman.h")],
     reals=("loglik", *Collapsed._fields, *_OUTPUTS),
     integers=("lengths",),
-    sizes=("mode", "periods", "information_step", "has_intercept", "intercept_step"),
+    sizes=("mode", "periods", "information_periods", "intercept_periods"),
     examples=[{"M": 4, "R": 2, "D": 2}],
 )
 _LOGLIK, _FILTER, _MEANS, _SUMS, _SMOOTH = range(5)
@@ -37,28 +38,27 @@ def _launch(model: Collapsed, mode: int, lengths: Tensor | None = None, **output
     result = model.signal.new_empty(batch)
     KALMAN(
         {"M": size, "R": loaded, "D": rows},
-        **(model._asdict() | dict.fromkeys(_OUTPUTS) | outputs),
+        **(
+            model._replace(information=model.information.mT, signal=model.signal.mT)._asdict()
+            | dict.fromkeys(_OUTPUTS)
+            | outputs
+        ),
         loglik=result,
         lengths=lengths,
         mode=mode,
         periods=periods,
-        information_step=_step(model.information),
-        has_intercept=model.intercept is not None,
-        intercept_step=_step(model.intercept),
+        information_periods=model.information.shape[1],
+        intercept_periods=0 if model.intercept is None else model.intercept.shape[1],
         scratch=periods * kept if mode >= _MEANS else 0,
         work=periods * (200 + 6 * size**3),
     )
     return result
 
 
-def _step(values: Tensor | None) -> int:
-    return 0 if values is None or values.shape[1] == 1 else values.shape[2]
-
-
 def _paths(model: Collapsed) -> tuple[Tensor, Tensor]:
     """Allocate a mean and a covariance for each period."""
     shape = (*model.signal.shape[:2], model.transition.shape[-1])
-    return model.signal.new_empty(shape), model.signal.new_empty(*shape, shape[-1])
+    return allocate(model.signal, *shape), allocate(model.signal, *shape, shape[-1])
 
 
 def loglik(model: Collapsed) -> Tensor:
@@ -76,7 +76,7 @@ def filtered(model: Collapsed) -> Filtered:
 def smoothed(model: Collapsed) -> Smoothed:
     """Run the filter and the smoother."""
     means, covs = _paths(model)
-    lagged = covs.new_empty(covs[:, 1:].shape)
+    lagged = allocate(covs, *covs[:, 1:].shape)
     return Smoothed(_launch(model, _SMOOTH, means=means, covs=covs, other_covs=lagged), means, covs, lagged)
 
 
@@ -90,10 +90,10 @@ def smoothed_means(model: Collapsed) -> Tensor:
 def expectations(model: Collapsed, lengths: Tensor) -> Expectations:
     """Smooth a model without intercept, summing over the first `lengths` (batch,) periods as the pass goes."""
     new = model.signal.new_empty
-    means, second = new(model.signal.shape), new(*model.signal.shape[:2], model.information.shape[-1])
+    means, second = (new(len(lengths), x.shape[2], model.signal.shape[1]) for x in (model.signal, model.information))
     sums = TransitionSums(*(new(x.shape) for x in (model.initial_cov, model.transition, model.state_cov)))
     total = _launch(model, _SUMS, lengths, means=means, covs=second, **sums._asdict())
-    return Expectations(total, means, second, sums)
+    return Expectations(total, means.mT, second.mT, sums)
 
 
 def agrees(device: torch.device) -> bool:

@@ -1,6 +1,7 @@
 // Kalman filter and de Jong's smoother on collapsed observations; collapsed.py defines the arguments.
 // The state has M entries. Observations load on the first R. The transition's first D rows are dense, and the
 // others shift the state down by D, as in a companion form; shocks reach the first D entries only.
+// What meets a product along the series has time as its last axis: information, signal, and the moments for EM.
 
 constexpr int LOGLIK = 0, FILTER = 1, MEANS = 2, SUMS = 3, SMOOTH = 4;
 // What the backward pass needs of each period.
@@ -49,7 +50,11 @@ FN void decompose(V (&a)[R][R], const V (&least)[R], V (&pivot)[R], V (&inverse)
 }
 
 template <int N, int K> FN void put(const Rows<real>& rows, word period, const V (&matrix)[N][K]) {
-    FOR(i, N) FOR(j, K) rows.set((period * N + i) * K + j, matrix[i][j]);
+    const real* from = reinterpret_cast<const real*>(matrix);
+    FOR(l, LANES) {
+        real* __restrict to = rows.row[l] + period * (N * K);
+        FOR(i, N * K) to[i] = from[i * LANES + l];
+    }
 }
 
 FN void filter(const Args& args, const Dynamics& dynamics) {
@@ -63,14 +68,14 @@ FN void filter(const Args& args, const Dynamics& dynamics) {
         // With C = U diag(weight) U', the period's data are R independent readings of U' state. A singular
         // C gives some of them next to no weight, so it is never inverted.
         V least[R];
-        if (t == 0 || args.information_step) {
-            FOR(i, R) FOR(j, i + 1) unit[i][j] = args.information[word(t) * args.information_step + i * (i + 1) / 2 + j];
+        if (t < args.information_periods) {
+            FOR(i, R) FOR(j, i + 1) unit[i][j] = args.information[word(i * (i + 1) / 2 + j) * args.information_periods + t];
             FOR(i, R) least[i] = unit[i][i] * (R * EPS) + TINY, unit[i][i] += least[i];
             decompose(unit, least, weight, noise);
         }
         V reading[R], error[R], reach[R][M], spread[R][R], pivot[R], precision[R];
         FOR(i, R) {
-            reading[i] = args.signal[word(t) * R + i];
+            reading[i] = args.signal[word(i) * args.periods + t];
             FOR(k, i) reading[i] -= unit[i][k] * reading[k];
             quadratic -= reading[i] * reading[i] * noise[i];
             error[i] = reading[i] * noise[i] - mean[i][0];
@@ -125,7 +130,7 @@ FN void filter(const Args& args, const Dynamics& dynamics) {
 
         dynamics.forward(mean, next);
         FOR(i, M) mean[i][0] = next[i][0];
-        if (args.has_intercept) FOR(i, M) mean[i][0] += args.intercept[word(t) * args.intercept_step + i];
+        if (args.intercept_periods) FOR(i, M) mean[i][0] += args.intercept[word(t < args.intercept_periods ? t : 0) * M + i];
         dynamics.forward(cov, moved);
         dynamics.predict(moved, cov);
     }
@@ -147,7 +152,7 @@ FN void smooth(const Args& args, const Dynamics& dynamics) {
             mean[i][0] = kept[MEAN + i];
             FOR(k, M) mean[i][0] += cov[i][k] * pulled[k][0];
         }
-        if (args.mode == SUMS) FOR(i, R) args.means.set(word(t) * R + i, mean[i][0]);
+        if (args.mode == SUMS) FOR(i, R) args.means.set(word(i) * args.periods + t, mean[i][0]);
         else put(args.means, t, mean);
 
         if (args.mode > MEANS) {
@@ -161,7 +166,7 @@ FN void smooth(const Args& args, const Dynamics& dynamics) {
             }
             if (args.mode == SUMS) {
                 FOR(i, M) FOR(j, i + 1) smoothed[i][j] += mean[i][0] * mean[j][0];
-                FOR(i, R) FOR(j, i + 1) args.covs.set(word(t) * (R * (R + 1) / 2) + i * (i + 1) / 2 + j, smoothed[i][j]);
+                FOR(i, R) FOR(j, i + 1) args.covs.set(word(i * (i + 1) / 2 + j) * args.periods + t, smoothed[i][j]);
                 FOR(i, M) FOR(j, i + 1) previous[i][j] += pick(length > real(t + 1), smoothed[i][j], V());
                 if (t > 0) FOR(i, D) FOR(j, i + 1) current[i][j] += pick(length > real(t), smoothed[i][j], V());
                 // Past a panel's length, r and N are zero.

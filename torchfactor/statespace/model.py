@@ -22,12 +22,13 @@ from torchfactor.core.linalg import (
     pack,
     packed_outer,
     ridged,
+    skinny,
     stationary_covariance,
 )
 from torchfactor.core.options import require_int
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import leaves, rebuilt, repeat, tree_map
-from torchfactor.statespace import fused, tensor
+from torchfactor.statespace import fused, products, tensor
 from torchfactor.statespace.collapsed import Collapsed, Filtered, Smoothed
 
 T = TypeVar("T")
@@ -136,7 +137,7 @@ class StateSpace:
     def loglik(self, data: Any, *, backend: str = "auto") -> Tensor:
         """Return the Gaussian log likelihood of the observed cells."""
         call = self._call(data, backend)
-        model, apart = _collapse(call.params, call.data)
+        model, apart = _collapse(call)
         return call.result(call.path.loglik(model) + apart)
 
     def filter(self, data: Any, *, backend: str = "auto") -> Filtered:
@@ -183,7 +184,7 @@ class StateSpace:
             noise = noise * params["observation_var"].sqrt()[:, None]
         else:
             noise = noise @ cholesky(params["observation_cov"]).mT
-        model, apart = _collapse(params, values + noise)
+        model, apart = _collapse(call._replace(params=params, data=values + noise))
         intercept = shocks[:, 1:] @ covariance_root(model.state_cov).mT
         model = model._replace(
             initial_mean=model.initial_mean + matvec(covariance_root(model.initial_cov), shocks[:, 0]),
@@ -221,7 +222,7 @@ class StateSpace:
 
 
 def _as_tensor(value: Any) -> Tensor:
-    return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, dtype=np.float64))
+    return value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, np.float64, "CW"))
 
 
 def _with_initial_state(params: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -255,20 +256,32 @@ def _require_possible(params: dict[str, Tensor], data: Tensor) -> None:
         raise OptionError("the noise must have positive variance; DiffuseStateSpace takes series without noise")
 
 
-def _collapse(params: dict[str, Tensor], data: Tensor) -> tuple[Collapsed, Tensor]:
+def _collapse(call: _Call) -> tuple[Collapsed, Tensor]:
     """Sum out the series; also return the log likelihood (batch,) of the data as pure noise."""
+    params, data = call.params, call.data
+    if "observation_intercept" in params:
+        data = data - params["observation_intercept"][:, None]
+    if call.path is fused and "observation_var" in params and products.suits(data, params["design"].shape[-1]):
+        information, signal, apart = products.collapse(data, params["design"], params["observation_var"])
+    else:
+        information, signal, apart = _series_products(params, data)
+    intercept = params["state_intercept"][:, None] if "state_intercept" in params else None
+    first = (params["initial_mean"], params["initial_cov"])
+    return Collapsed(information, signal, params["transition"], params["state_cov"], *first, intercept), apart
+
+
+def _series_products(params: dict[str, Tensor], data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     design = params["design"]
     # A finite sum rules out missing cells at the cost of one pass, and spares the mask.
     present = None if data.detach().sum().isfinite() else ~data.isnan()
-    if "observation_intercept" in params:
-        data = data - params["observation_intercept"][:, None]
     values = data if present is None else data.where(present, 0)
     observed = data.new_ones(1, 1, data.shape[-1]) if present is None else present.to(data.dtype)
     repeats = data.shape[1] // observed.shape[1]
 
     if "observation_var" in params:
         weights = params["observation_var"].reciprocal()[..., None]
-        information, signal = observed @ packed_outer(design, design * weights), values @ (design * weights)
+        weighted = design * weights
+        information, signal = skinny(observed, packed_outer(design, weighted)), skinny(values, weighted)
         logdets = -repeats * (observed.sum(1) * weights[..., 0].log()).sum(-1)
         squares = (torch.linalg.vecdot(values, values, dim=1) * weights[..., 0]).sum(-1)
     else:
@@ -280,14 +293,12 @@ def _collapse(params: dict[str, Tensor], data: Tensor) -> tuple[Collapsed, Tenso
         logdets, squares = repeats * logdet(lower).sum(1), white.square().sum((1, 2, 3))
 
     apart = -0.5 * (repeats * observed.sum((1, 2)) * math.log(2 * math.pi) + logdets + squares)
-    dynamics = [params[name] for name in ("transition", "state_cov", "initial_mean", "initial_cov")]
-    intercept = params["state_intercept"][:, None] if "state_intercept" in params else None
-    return Collapsed(information, signal, *dynamics, intercept), apart  # type: ignore[call-arg,arg-type]
+    return information, signal, apart
 
 
 def _run(recursion: Any, call: _Call) -> Any:
     """Run a recursion and complete its likelihood; blank the panels for which that is not finite."""
-    model, apart = _collapse(call.params, call.data)
+    model, apart = _collapse(call)
     result = recursion(model)
     result = rebuilt(result, vars(result) | {"loglik": result.loglik + apart})
     broken = ~result.loglik.isfinite()

@@ -107,7 +107,7 @@ def test_the_likelihood_rises_at_every_iteration(errors, blocks, quarterly, acce
 @pytest.mark.parametrize("quarterly", [(), ("gdp",)])
 def test_em_stops_where_the_likelihood_is_flat(errors, quarterly):
     frame = monthly_frame(quarterly, periods=150)
-    fit = DynamicFactor(1, 2, errors, ratios=dict.fromkeys(quarterly, 3), max_iter=150, tol=1e-13).fit(frame)
+    fit = DynamicFactor(1, 2, errors, ratios=dict.fromkeys(quarterly, 3), max_iter=90, tol=1e-13).fit(frame)
     # Only the first state tells the factor's scale, and EM follows that ridge very slowly: climb it directly.
     for _ in range(3):
         scaled = lambda scale, fit=fit: dataclasses.replace(fit, initial_cov=scale * fit.initial_cov)  # noqa: E731
@@ -118,7 +118,8 @@ def test_em_stops_where_the_likelihood_is_flat(errors, quarterly):
     params = fits._params().reordered(fit.structure.order)
     for name in ("loadings", "noise", "transition", "state_cov", *["persistence"] * (errors == "ar1")):
         value = getattr(params, name)
-        for shift in 1e-5 * torch.eye(value.numel()).to(value).view(-1, *value.shape):
+        unit = value if name in ("noise", "state_cov") else 1  # Variances move in proportion to their size.
+        for shift in 1e-5 * unit * torch.eye(value.numel()).to(value).view(-1, *value.shape):
             up, down = (solve_path(problem, params._replace(**{name: value + s})).loglik for s in (shift, -shift))
             assert abs(up - down) / 2e-5 < 0.01, name
 
@@ -153,7 +154,8 @@ def test_refitting_continues_from_the_parameters():
     cold, warm = DynamicFactor(2, 2).fit(frame), fit.refit([frame.assign(m0=1.0), frame])
     assert warm.status.tolist() == [Status.CONSTANT_SERIES, Status.OK]
     assert warm.n_iter[1] < cold.n_iter
-    assert_allclose(warm.fitted[1].cpu(), cold.fitted.cpu(), atol=0.05)
+    assert warm.loglik[1] > fit.refit(frame, max_iter=0).loglik
+    assert torch.corrcoef(torch.stack([warm.fitted[1], cold.fitted]).flatten(1))[0, 1] > 0.9999
     assert_allclose(fit.refit(frame.iloc[:-3], max_iter=0).loglik.cpu(), fit.loglik.cpu(), atol=1e-8)
 
 

@@ -88,7 +88,7 @@ class Kernel:
         """
         like = arguments[self.reals[0]]
         assert isinstance(like, Tensor)
-        batch, on_cpu = len(like), like.device.type == "cpu"
+        batch, on_cpu = like.shape[0], like.is_cpu
         if batch == 0:
             return
         lanes = self.lanes(like)
@@ -106,16 +106,19 @@ class Kernel:
             words += (0, 0) if tensor is None else (tensor.data_ptr(), tensor.stride(0))
         words += [arguments[name] for name in self.sizes]
 
-        warp = load_warp()
         kernel = _loaded(self, tuple(constants.items()), like.dtype, lanes, str(like.device))
         packed = _word_vector()()
         memoryview(packed).cast("B").cast("q")[: len(words)] = memoryview(array("q", words))
         if not on_cpu:
+            warp = load_warp()
             stream = warp.stream_from_torch(torch.cuda.current_stream(like.device))
             warp.launch(kernel, dim=threads, inputs=[packed, 0], stream=stream)
             return
         # A CPU launch uses one thread but releases the GIL.
-        in_parallel(lambda thread: warp.launch(kernel, dim=1, inputs=[packed, thread], device="cpu"), threads)
+        commands = [_recorded(kernel, thread, threading.get_ident()) for thread in range(threads)]
+        for command in commands:
+            command.set_param_at_index(0, packed)
+        in_parallel(lambda thread: commands[thread].launch(), threads)
 
     def specialise(self, constants: Mapping[str, int], dtype: torch.dtype, lanes: int = 1) -> Any:
         """Build the Warp kernel for one set of constants, without compiling it."""
@@ -183,14 +186,17 @@ def _loaded(kernel: Kernel, constants: tuple[tuple[str, int], ...], dtype: torch
     return built
 
 
+@functools.lru_cache(maxsize=4096)
+def _recorded(kernel: Any, thread: int, caller: int) -> Any:
+    """Return a CPU launch to reuse, which skips most of Warp's checks. Each calling thread has its own."""
+    return load_warp().launch(kernel, dim=1, inputs=[_word_vector()(), thread], device="cpu", record_cmd=True)
+
+
 def _dense(name: str, tensor: Tensor | int | None, like: Tensor, dtype: torch.dtype) -> Tensor | None:
     """Check a tensor, since kernels see bare addresses, and make each of its members contiguous."""
     if tensor is None:
         return None
-    if not isinstance(tensor, Tensor) or (len(tensor), tensor.dtype, tensor.device) != (
-        len(like),
-        dtype,
-        like.device,
-    ):
+    assert isinstance(tensor, Tensor)
+    if tensor.shape[0] != like.shape[0] or tensor.dtype != dtype or tensor.get_device() != like.get_device():
         raise TypeError(f"kernel argument {name} must be a {dtype} tensor of {len(like)} members on {like.device}")
     return tensor if tensor.is_contiguous() or tensor[0].is_contiguous() else tensor.contiguous()

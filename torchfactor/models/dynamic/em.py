@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.accelerate import Squarem
-from torchfactor.core.linalg import cholesky, diagonal, ridged, solve_spd, symmetric
+from torchfactor.core.linalg import cholesky, diagonal, pack, ridged, solve_spd, symmetric
 from torchfactor.models.components import principal_components, series_moments
 from torchfactor.models.dynamic.infer import infer
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, weight_matrix
@@ -37,7 +37,7 @@ def update_dynamics(problem: Problem, sums: TransitionSums, moves: Tensor) -> tu
     if free is None:
         transition = solve_spd(ridged(sums.previous), sums.cross.mT, fused).mT
     else:
-        transition = restricted_solve(sums.previous[:, None], sums.cross, free.transition, fused)
+        transition = restricted_solve(pack(sums.previous)[:, None], sums.cross, free.transition, fused)
     shocks = symmetric(sums.current - transition @ sums.cross.mT)
     # Factors that are lags of one another have singular shocks, which rounding must not make indefinite.
     diagonal(shocks).add_(diagonal(sums.current), alpha=1e-10 if shocks.dtype == torch.float64 else 1e-4)
@@ -99,7 +99,7 @@ def _start_series(problem: Problem, panels: Panels, factors: Tensor) -> tuple[Te
         gram = torch.cat([gram.expand(-1, len(structure.fast), -1, -1), regressors @ regressors.mT], 1)
         cross = torch.cat([cross, (regressors * panels.values.mT[:, structure.slow, None]).sum(-1)], 1)
         counts = counts * pad(weights.square().sum(0), (len(structure.fast), 0), value=1)
-    loadings = regress(problem, gram, cross)
+    loadings = regress(problem, pack(gram), cross)
     # EM leaves a variance near zero only very slowly.
     noise = torch.maximum(squares - torch.linalg.vecdot(loadings, cross), 0.01 * squares) / counts
     if not structure.autoregressive:

@@ -58,7 +58,7 @@ class DynamicFactor(Model[DynamicFit]):
     start: str = "pca"
     accelerate: bool = True
 
-    _cells_per_pass: ClassVar[int | None] = 2**21
+    _cells_per_pass: ClassVar[int | None] = 2**22
 
     def __post_init__(self) -> None:
         super().__post_init__()

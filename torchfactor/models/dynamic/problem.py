@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.linalg import packed_outer
+from torchfactor.core.linalg import packed_outer, skinny
 from torchfactor.core.trees import tree_map
 from torchfactor.models.dynamic.links import Links, find_links
 from torchfactor.models.dynamic.structure import Structure
 from torchfactor.models.panels import Panels
+from torchfactor.statespace import products
 
 
 class Params(NamedTuple):
@@ -56,6 +57,7 @@ class Aggregates(NamedTuple):
 
 class Problem(NamedTuple):
     panels: Panels  # the fast series
+    gapped: Tensor | None  # their values with NaN where missing, if the kernel forms their products
     floor: Tensor  # (batch, series) the least innovation variance
     links: Links | None  # with AR(1) errors
     aggregates: Aggregates | None
@@ -73,18 +75,23 @@ def arrange(panels: Panels, floor: Tensor, structure: Structure) -> Problem:
         values, observed, counts, squares = (tensor[..., structure.fast] for tensor in columns)
         panels = replace(panels, values=values, observed=observed, counts=counts, squares=squares)
     links = find_links(panels) if structure.autoregressive else None
-    return Problem(panels, floor, links, aggregates, _restrictions(structure, floor), structure)
+    gapped = None
+    if links is None and panels.fused and products.suits(panels.values, structure.n_factors):
+        gapped = panels.values if panels.balanced else panels.values / panels.observed
+    return Problem(panels, gapped, floor, links, aggregates, _restrictions(structure, floor), structure)
 
 
 def collapse(problem: Problem, params: Params) -> tuple[Tensor, Tensor, Tensor]:
     """Sum out fast series with white errors; return C_t, d_t and the data's log likelihood as pure noise."""
     panels, fast = problem.panels, len(problem.structure.fast)
     loadings, noise = params.loadings[:, :fast], params.noise[:, :fast]
+    if problem.gapped is not None:
+        return products.collapse(problem.gapped, loadings, noise)
     weighted = loadings / noise[..., None]
-    products = packed_outer(loadings, weighted)
-    information = products.sum(1, keepdim=True) if panels.balanced else panels.observed @ products
+    pairs = packed_outer(loadings, weighted)
+    information = pairs.sum(1, keepdim=True) if panels.balanced else skinny(panels.observed, pairs)
     apart = (panels.counts * (2 * math.pi * noise).log() + panels.squares / noise).sum(-1)
-    return information, panels.values @ weighted, -0.5 * apart
+    return information, skinny(panels.values, weighted), -0.5 * apart
 
 
 def weight_matrix(structure: Structure, like: Tensor) -> Tensor:

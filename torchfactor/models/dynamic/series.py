@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.linalg import outer, ridged, solve_spd, unpack
+from torchfactor.core.linalg import outer, pack, packed_outer, skinny, solve_packed
 from torchfactor.models.dynamic.infer import Path, Posterior
 from torchfactor.models.dynamic.links import Links, add_at, carry_and_spread, pick
 from torchfactor.models.dynamic.problem import Params, Problem
+from torchfactor.statespace.products import accumulate
 
 MAX_PERSISTENCE = 0.999
 
@@ -44,37 +45,39 @@ def update_series(problem: Problem, params: Params, posterior: Posterior) -> tup
     weights = torch.stack([torch.ones_like(carry), -2 * carry, carry**2], -1) / spread[..., None]
     joint = (weights[..., None, None] * moments.products).sum((2, 3))
     joint = (joint + joint.mT) / 2
-    loadings = regress(problem, joint[..., 1:, 1:], joint[..., 1:, 0])
+    loadings = regress(problem, pack(joint[..., 1:, 1:]), joint[..., 1:, 0])
     error = pad(-loadings, (1, 0), value=1)
     errors = (moments.products * outer(error, error)[:, :, None, None]).sum((-2, -1))
     return loadings, *_update_errors(errors, moments.counts, gaps, params.persistence, problem.floor)
 
 
 def regress(problem: Problem, gram: Tensor, cross: Tensor) -> Tensor:
-    """Solve normal equations (batch, series or 1, r, r) and (batch, series, r) for the free loadings."""
-    if problem.free is not None:
-        return restricted_solve(gram, cross, problem.free.loadings, problem.panels.fused)
-    if gram.shape[1] == 1:
-        return solve_spd(ridged(gram[:, 0]), cross.mT, problem.panels.fused).mT
-    return solve_spd(ridged(gram), cross[..., None], problem.panels.fused)[..., 0]
+    """Solve packed normal equations (batch, series or 1, ...) with (batch, series, r) for the free loadings."""
+    if problem.free is None:
+        return solve_packed(gram, cross, problem.panels.fused)
+    return restricted_solve(gram, cross, problem.free.loadings, problem.panels.fused)
 
 
 def restricted_solve(gram: Tensor, cross: Tensor, free: Tensor, fused: bool) -> Tensor:
-    """Solve each equation's normal equations with the coefficients outside `free` held at zero."""
-    matrix = ridged(gram) * outer(free, free) + (1 - free).diag_embed()
-    return solve_spd(matrix, (cross * free)[..., None], fused)[..., 0]
+    """Solve each equation's packed normal equations with the coefficients outside `free` held at zero."""
+    return solve_packed(
+        gram * packed_outer(free[:1], free[:1]) + pack((1 - free[:1]).diag_embed()), cross * free, fused
+    )
 
 
 def _white_moments(problem: Problem, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     panels, second = problem.panels, posterior.second
-    gram = unpack(second.sum(1, keepdim=True) if panels.balanced else (second.mT @ panels.observed).mT)
-    cross = (posterior.means.mT @ panels.values).mT
+    if problem.gapped is not None:
+        gram, cross = accumulate(problem.gapped, posterior.means, second)
+    else:
+        gram = second.sum(1, keepdim=True) if panels.balanced else skinny(panels.observed.mT, second)
+        cross = skinny(panels.values.mT, posterior.means)
     if problem.aggregates is None or posterior.path is None:
         return gram, cross, panels.squares, panels.counts
     covered = problem.aggregates.covered
     slow = _slow_sums(covered, posterior.path.products[:, :, 0])
-    fast = (gram.expand(-1, cross.shape[1], -1, -1), cross, panels.squares, panels.counts)
-    extra = (slow[..., 1:, 1:], slow[..., 1:, 0], slow[..., 0, 0], covered.sum(1))
+    fast = (gram.expand(-1, cross.shape[1], -1), cross, panels.squares, panels.counts)
+    extra = (pack(slow[..., 1:, 1:]), slow[..., 1:, 0], slow[..., 0, 0], covered.sum(1))
     gram, cross, squares, counts = (torch.cat(parts, 1) for parts in zip(fast, extra, strict=True))
     return gram, cross, squares, counts
 

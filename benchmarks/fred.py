@@ -1,0 +1,43 @@
+"""One fit of FRED-MD against statsmodels, alone and with quarterly GDP. A single fit gets all cores as threads."""
+
+import time
+import warnings
+from typing import Any
+
+from benchmarks.harness import Row, agreement, timed
+from benchmarks.panels import data_file, unexplained
+
+
+def _statsmodels(endog: Any, **options: Any) -> tuple[float, Any]:
+    from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+    begun = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = DynamicFactorMQ(endog, factors=1, factor_multiplicities=4, factor_orders=2, **options).fit()
+    return time.perf_counter() - begun, results
+
+
+def run() -> list[Row]:
+    from torchfactor import DynamicFactor, Panel, read_panel
+
+    panel = read_panel(data_file("fred/md_2022M03.csv")).transformed()
+    theirs, results = _statsmodels(panel.frame, idiosyncratic_ar1=False)
+    iterations = results.mle_retvals["iter"]
+    model = DynamicFactor(4, 2, max_iter=iterations, tol=0, accelerate=False)
+    ours, fit = timed(lambda: model.fit(panel, device="cpu"))
+    default, _ = timed(lambda: DynamicFactor(4, 2).fit(panel, device="cpu"))
+    note = agreement("factor spaces", unexplained(fit.factors.numpy(), results.factors.smoothed.to_numpy()), 1e-2)
+    note += f"; {iterations} iterations each; our defaults take {default * 1e3:.0f} ms"
+    rows = [Row("FRED-MD, 4 factors, 2 lags, white errors", ours, "statsmodels", theirs, 100, note=note)]
+
+    gdp = read_panel(data_file("fred/qd_2022Q1.csv")).transformed().series("GDPC1")
+    mixed = Panel(panel.frame.join(gdp.set_axis(gdp.index.asfreq("M", "end"))), ratios={"GDPC1": 3})
+    theirs, results = _statsmodels(panel.frame, endog_quarterly=gdp.to_frame(), idiosyncratic_ar1=True)
+    # statsmodels also fits every error's first value, which inflates its own figure; use its stationary start.
+    target = results.model.loglike(results.params)
+    ours, fit = timed(lambda: DynamicFactor(4, 2, "ar1").fit(mixed, device="cpu"))
+    assert fit.loglik >= target, "our likelihood falls short of statsmodels'"
+    note = f"log likelihood {float(fit.loglik):,.0f} in {int(fit.n_iter)} iterations, against {target:,.0f}"
+    note += f" in {results.mle_retvals['iter']}"
+    return [*rows, Row("FRED-MD and quarterly GDP, AR(1) errors", ours, "statsmodels", theirs, 50, note=note)]

@@ -1,0 +1,53 @@
+import pandas as pd
+import pytest
+
+import torchfactor
+from tests.models.dynamic.cases import monthly_frame
+from torchfactor.cli import main
+
+
+@pytest.fixture
+def vintages(tmp_path):
+    frame = monthly_frame(("gdp",), missing=0)
+    frame.iloc[:-1].to_csv(tmp_path / "old.csv", index_label="date")
+    frame.to_csv(tmp_path / "new.csv", index_label="date")
+    return ["task=nowcast", f"old={tmp_path}/old.csv", f"new={tmp_path}/new.csv", f"out={tmp_path}/out"]
+
+
+def test_the_task_gives_what_the_library_gives(vintages, tmp_path):
+    assert main([*vintages, "target=gdp", "model.max_iter=10"]) == 0
+    new = torchfactor.read_panel(tmp_path / "new.csv")
+    fit = torchfactor.load(tmp_path / "out/fit.safetensors")
+    assert fit.structure.slow == [1] and fit.structure.autoregressive
+    written = pd.read_csv(tmp_path / "out/nowcast.csv").iloc[0]
+    assert written["target"] == "gdp 2005-12"
+    assert written["upper"] == pytest.approx(float(fit.apply(new).forecast(0, backcasts=1).upper[0, 1]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "spec", "message"),
+    [
+        ([], None, "needs target=SERIES"),
+        (["target=gnp"], None, "no series 'gnp'"),
+        (["target=gdp", "period=never"], None, "period 'never'"),
+        (["target=gdp"], "Name,Block1\ngdp,1\n", "needs a column SeriesID"),
+        (["target=gdp"], "SeriesID,Block1\ngdp,yes\n", "must hold 0 or 1"),
+    ],
+)
+def test_mistakes_get_one_line(vintages, tmp_path, capsys, arguments, spec, message):
+    if spec:
+        (tmp_path / "spec.csv").write_text(spec)
+        arguments = [*arguments, f"spec={tmp_path}/spec.csv"]
+    assert main([*vintages, "model.max_iter=1", *arguments]) != 0
+    assert message in capsys.readouterr().err
+
+
+def test_the_new_york_fed_example(data_dir, tmp_path):
+    files = {"old": "2016-12-16.xls", "new": "2016-12-23.xls", "spec": "Spec_US_example.xls"}
+    given = [f"{key}={data_dir / 'frbny' / name}" for key, name in files.items()]
+    assert main(["task=nowcast", *given, "target=GDPC1", f"out={tmp_path}"]) == 0
+    nowcast, releases, blocks = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("nowcast", "releases", "by_block"))
+    assert set(releases["series"]) == {"DGORDER", "DSPIC96", "PCEPILFE", "PCEPI", "PCEC96"}
+    assert blocks["total"].sum() == pytest.approx((nowcast["new"] - nowcast["old"])[0], abs=1e-9)
+    assert torchfactor.load(tmp_path / "fit.safetensors").factor_names == ["global", "Soft", "Real", "Labor"]
+    assert "2016Q4" in (tmp_path / "report.html").read_text()
