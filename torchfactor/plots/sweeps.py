@@ -58,7 +58,7 @@ def _lines(points: pd.DataFrame, styles: dict[str, dict], along: str, metric: st
     for position, (axis, (facet, part)) in enumerate(zip(axes, points.groupby("facet", sort=False), strict=False)):
         for name, line in part.sort_values("x").groupby("estimator", sort=False):
             axis.errorbar(line["x"], line["value"], line["reach"], markersize=4, linewidth=1.2, **styles[name])
-        if ticks[0] > 0 and ticks[-1] >= 10 * ticks[0]:
+        if ticks[0] > 0 and ticks[-1] >= 10 * ticks[0] and _crowding(np.log(ticks)) <= _crowding(ticks):
             axis.set_xscale("log")
             axis.minorticks_off()
         if len(ticks) <= 8:
@@ -72,6 +72,10 @@ def _lines(points: pd.DataFrame, styles: dict[str, dict], along: str, metric: st
     for axis in axes[count:]:
         axis.set_visible(False)
     return figure, axes
+
+
+def _crowding(ticks: np.ndarray) -> float:
+    return float(np.ptp(ticks) / np.diff(ticks).min())
 
 
 def _rows(points: pd.DataFrame, styles: dict[str, dict], metric: str) -> tuple[Figure, list[Axes]]:

@@ -18,7 +18,7 @@ from torchfactor.runs.files import has_row_labels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROWS, _MOST_COLUMNS, _FOLDED_ROWS = 1000, 40, 40
+_MOST_ROWS, _MOST_COLUMNS, _FOLDED_ROWS = 1000, 40, 100
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,10 +73,11 @@ def publish(
         note(out, computed_on=places)
         exported = {name: table for section in sections for name, table in section.tables.items()}
         _export(out / "tables", exported, formats)
-    say(f"\n{reading}")
+    say(f"\n{reading}" + (f" The metric is {leading[0]}." if len(leading) == 1 else ""))
+    across = "estimator" if len(leading) == 1 else "metric"
     for first in range(0, len(leading), _MOST_PRINTED_METRICS):
         part = summary[summary["metric"].isin(leading[first : first + _MOST_PRINTED_METRICS])]
-        say(f"\n{aligned(tables.spread(part, 'metric', config['statistic']))}")
+        say(f"\n{aligned(tables.spread(part, across, config['statistic']))}")
     if "published" in exported:
         say(f"\n{sections[0].title}\n{aligned(exported['published'])}\n{sections[0].text}")
     if "by cause" in failures.tables:
