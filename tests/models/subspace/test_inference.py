@@ -9,6 +9,7 @@ from tests.models.contract import assert_same_fit, factor_panels
 from tests.models.subspace import dense
 from torchfactor import Streams, Subspace
 from torchfactor.designs.subspace import SubspaceDesign
+from torchfactor.evaluation.metrics import trace_r2
 from torchfactor.evaluation.subspace import inference
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning")
@@ -126,3 +127,17 @@ def test_a_chosen_order_gives_the_fit_of_that_order():
     assert_close(fits.forecast(3).upper[1], given.forecast(3).upper)
     assert torch.equal(fits.n_iter[1], given.n_iter)
     assert "Number of factors" in chosen.summary()
+
+
+def test_equation_6_as_printed_is_worse_than_least_squares():
+    simulation = SubspaceDesign(n_periods=120, n_series=3, n_factors=1).simulate(Streams.seeded(0, 40))
+    fits, printed = Subspace(1, 2, 2).fit(simulation.data, device="cpu"), []
+    for fit in fits:
+        x = fit.sample.standardized().numpy()
+        before, after = dense.stacks(x, 2, 2)
+        errors = dense.error_map(dense.responses(*dense.system(x, fit.factors.numpy(), 2, 2), 2), len(before))
+        root = np.linalg.solve(errors.T @ errors, errors.T)  # Its square is the covariance's pseudo-inverse.
+        slopes = np.linalg.lstsq(root @ np.kron(before, np.eye(6)), root @ after.ravel())[0].reshape(-1, 6).T
+        printed.append(torch.from_numpy(dense.factors(x, 1, 2, 2, slopes=slopes)[:-1]))
+    assert trace_r2(simulation.truth["factors"], torch.stack(printed), centre=True).mean() < 0.6
+    assert trace_r2(simulation.truth["factors"], fits.factors, centre=True).mean() > 0.94
