@@ -8,7 +8,7 @@ block_lags: 1
 idiosyncratic_lags: 1
 lags: 1
 leaders: null # block: [the series or sub-blocks that identify its factors]
-lagged_leaders: true
+lagged_leaders: false
 draws: 500 # kept per chain
 burn_in: 2000
 thin: 10

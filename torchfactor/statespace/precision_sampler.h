@@ -64,7 +64,7 @@ template <int WIDTH> FN void draw_banded(Scratch band, Scratch path, Scratch sho
         }
         const V inverse = pick(open, real(1) / root(pivot), V());
         band[i * WIDTH] = inverse;
-        path[i] = half * inverse;
+        path[i] = pick(open, half * inverse, V());
     }
     for (int i = size - 1; i >= WIDTH - 1; --i) {
         const V value = (path[i] + shocks[i]) * band[i * WIDTH];

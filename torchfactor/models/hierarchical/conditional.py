@@ -1,7 +1,7 @@
-"""The factors' exact expectations given the data and one draw of the equations.
+"""The factors' exact expectations, and exact draws, given the data and one draw of the equations.
 
-A sweep without noise is a Gauss-Seidel step towards them. Alone it converges as slowly as the chain mixes, so
-it serves as the preconditioner of a Krylov method (generalised conjugate residuals; Eisenstat et al. 1983).
+A sweep without noise is a Gauss-Seidel step towards the expectations. Alone it converges as slowly as the chain
+mixes, so it serves as the preconditioner of a Krylov method (generalised conjugate residuals).
 """
 
 import warnings
@@ -12,7 +12,9 @@ from torch import Tensor
 from torch.linalg import vecdot
 from torch.nn.functional import pad
 
+from torchfactor.core.addressed import branch, normal_at
 from torchfactor.core.errors import TorchfactorWarning
+from torchfactor.models.hierarchical.dynamics import simulate
 from torchfactor.models.hierarchical.state import Laws, Moves, State, lay_out
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import Tree
@@ -20,21 +22,21 @@ from torchfactor.models.hierarchical.tree import Tree
 _TOLERANCE, _DIRECTIONS, _RESTARTS = 1e-9, 40, 25
 
 
-def expected_factors(
+def expected_values(
     tree: Tree, laws: Laws, data: Tensor, lengths: Tensor, fused: bool, held: Collection[int] = ()
 ) -> Tensor:
-    """Return every factor's mean (batch, time, factors), in float64.
+    """Return the means (batch, rows, columns) of every factor and missing cell, among the data, in float64.
 
     Args:
         tree: the model's shape.
-        laws: (batch, rows, ...) without the empty row.
-        data: (batch, time, series) on the model's scale, NaN where missing.
-        lengths: (batch,) periods.
+        laws: (batch, rows, ...) without the empty row; each panel's draws lie together.
+        data: (panels, time, series) on the model's scale, NaN where missing.
+        lengths: (panels,) periods.
         fused: kernels may be used.
         held: blocks whose factors are known to be zero.
     """
     data = data.double()
-    problem, values = lay_out(tree, data, lengths, torch.zeros_like(lengths), data.new_ones(6), held)
+    problem, values = lay_out(tree, data, lengths, lengths.new_zeros(len(laws.ar)), data.new_ones(6), held)
     loadings, ar, variance = (table.double() for table in laws)
     laws = Laws(pad(loadings, (0, 0, 0, 1)), pad(ar, (0, 0, 0, 1)), pad(variance, (0, 1), value=1.0))
     sweeper = Sweeper(problem, State(values, laws, torch.zeros_like(laws.variance)), fused)
@@ -49,13 +51,24 @@ def expected_factors(
         return sweeper.state.values.flatten(1)[:, cells] - before
 
     def image(direction: Tensor) -> Tensor:
-        sweeper.state.values.view(len(data), -1).index_copy_(1, cells, direction)
+        sweeper.state.values.view(len(direction), -1).index_copy_(1, cells, direction)
         return -moved()
 
     residual = moved()
     sweeper.state.values.zero_()  # Without data, the sweep is its own linear part.
-    factors = _solve(image, residual)[:, -sum(tree.sizes) * values.shape[-1] :]
-    return factors.unflatten(1, (sum(tree.sizes), -1))[..., tree.origin :].mT
+    solution = _solve(image, residual)
+    sweeper.state.values.copy_(values).view(len(values), -1).index_add_(1, cells, solution)
+    sweeper.sweep(0, Moves(paths=False, laws=False, edges=True, noisy=False))
+    return sweeper.state.values[:, :-1]
+
+
+def drawn_values(tree: Tree, laws: Laws, data: Tensor, lengths: Tensor, keys: Tensor, fused: bool) -> Tensor:
+    """Draw (batch, rows, columns) exactly, given a panel per member (Durbin and Koopman 2002)."""
+    rows, time = (torch.arange(n, device=keys.device) for n in (len(tree.owners), tree.origin + data.shape[1]))
+    simulated = simulate(tree, laws, normal_at(branch(keys[:, None], rows)[..., None], time).to(data.dtype))
+    rest = data - simulated[:, : tree.n_series, tree.origin :].mT
+    drawn = simulated + expected_values(tree, laws, rest, lengths, fused).to(data.dtype)
+    return drawn * (time < tree.origin + lengths[:, None, None])
 
 
 def _solve(image: Callable[[Tensor], Tensor], residual: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.trees import concatenate, leaves, take
+from torchfactor.models.hierarchical.equation import whiteners
 from torchfactor.models.hierarchical.state import Laws
-from torchfactor.models.hierarchical.step import whiteners
 from torchfactor.models.hierarchical.tree import Tree
 
 Given, Found = TypeVar("Given"), TypeVar("Found")

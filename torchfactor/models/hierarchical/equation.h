@@ -1,8 +1,9 @@
-// One variable's equation, as in `step.py`: y = loadings . window of its node's path + autoregressive error.
+// One variable's equation, as in `equation.py`: y = loadings . window of its node's path + autoregressive error.
 // K factors per node, S lags of loadings and errors of order Q are the largest in the tree.
 
 constexpr int W = (S + 1) * K, D = (S + Q + 1) * K;
-constexpr int ACCEPT_SLOT = 0, GAMMA_SLOT = 1, AR_SLOT = 3, LOADING_SLOT = AR_SLOT + Q, TIME_SLOT = LOADING_SLOT + W;
+constexpr int ACCEPT_SLOT = 0, GAMMA_SLOT = 1, SHEAR_SLOT = 3, AR_SLOT = 4;
+constexpr int LOADING_SLOT = AR_SLOT + Q, TIME_SLOT = LOADING_SLOT + W;
 
 // The filters that whiten a stationary autoregression: number r serves its period r, and number Q all later
 // ones. taps[r][a] multiplies the value Q - a periods back, and weight[r] is the result's relative precision.
@@ -25,6 +26,22 @@ struct Whitener {
     }
 };
 
+// What becomes of a weighed series. `put` gets each period once, and `add` corrections to the first ones.
+struct Kept {
+    Scratch series;
+
+    FN void put(int t, V value) { series[t] = value; }
+    FN void add(int t, V value) { series[t] += value; }
+};
+
+struct Crossed {
+    Scratch path;
+    V sums[W];
+
+    FN void put(int t, V value) { add(t, value); }
+    FN void add(int t, V value) { FOR(w, W) sums[w] += value * path[(t - S) * K + w]; }
+};
+
 struct Equation {
     V loadings[W], ar[Q], variance, first, last;
     Whitener white;
@@ -36,28 +53,29 @@ struct Equation {
     FN Mask uses(int r) const { return begin(r) <= last; }
     FN Mask covers(int t, int r = 0) const { return (begin(r) <= splat(real(t))) & (splat(real(t)) <= last); }
 
-    // Multiply a series by the precision matrix of the errors.
-    FN void weigh(Scratch series, Scratch result, int periods) const {
+    // Multiply a series by the precision matrix of the errors. No span reaches the first S + Q periods.
+    template <typename Series, typename Result> FN Result weigh(Series series, Result result, int periods) const {
         const V precision = real(1) / variance, from = begin(Q), to = last;
-        V taps[Q + 1], recent[Q + 1], pending[Q + 1], time = V();
+        V taps[Q + 1], recent[Q + 1], pending[Q + 1], time = splat(S + Q);
         FOR(a, Q + 1) taps[a] = white.taps[Q][a], recent[a] = pending[a] = V();
-        FOR(t, periods) {
+        for (int t = S + Q; t < periods; ++t) {
             FOR(a, Q) recent[a] = recent[a + 1], pending[a] = pending[a + 1];
             V shock = recent[Q] = series[t];
             FOR(a, Q) shock += taps[a] * recent[a];
             shock = pick((time >= from) & (time <= to), shock * precision, V());
             FOR(a, Q) pending[a] += taps[a] * shock;
             pending[Q] = shock;
-            if (t >= Q) result[t - Q] = pending[0];
+            result.put(t - Q, pending[0]);
             time += real(1);
         }
-        FOR(a, Q) result[periods - Q + a] = pending[a + 1];
+        FOR(a, Q) result.put(periods - Q + a, pending[a + 1]);
         FOR(r, Q) for (Positions p(begin(r), uses(r)); p.next();) {
             V shock = V();
             FOR(a, Q + 1) shock += white.taps[r][a] * series[p.at - Q + a];
             shock = pick(p.here, shock * white.weight[r] * precision, V());
-            FOR(a, Q + 1) result[p.at - Q + a] += white.taps[r][a] * shock;
+            FOR(a, Q + 1) result.add(p.at - Q + a, white.taps[r][a] * shock);
         }
+        return result;
     }
 
     // Add the precision that this equation gives to a path which it sees through `seen`.
@@ -111,13 +129,12 @@ struct Prior {
 };
 
 // `products` holds running sums of the products of the path's entries, laid out as a band.
-FN void draw_loadings(Equation& eq, const V* free, const Prior& prior, Scratch weighed, Scratch path,
+FN void draw_loadings(Equation& eq, const V* free, const Prior& prior, Scratch series, Scratch path,
                       Scratch products, int periods) {
-    V gram[W][W], cross[W], sums[W], mean[W];
-    FOR(w, W) sums[w] = V();
-    for (int t = S; t < periods; ++t) FOR(w, W) sums[w] += weighed[t] * path[(t - S) * K + w];
+    V gram[W][W], cross[W], mean[W];
+    const Crossed crossed = eq.weigh(series, Crossed{path, {}}, periods);
     FOR(w, W) {
-        cross[w] = sums[w];
+        cross[w] = crossed.sums[w];
         mean[w] = w >= S * K ? prior.loading_mean : V();
         FOR(x, w + 1) gram[w][x] = V();
     }

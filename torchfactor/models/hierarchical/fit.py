@@ -12,12 +12,14 @@ from torch import Tensor
 from torchfactor.core.errors import OptionError
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.models.base import blanked
 from torchfactor.models.fit import FactorFit
 from torchfactor.models.forecast import Forecast, check_forecast
 from torchfactor.models.hierarchical import comparison, diagnostics, revision, tables
 from torchfactor.models.hierarchical.dynamics import in_passes
 from torchfactor.models.hierarchical.posterior import AXES, block_means, by_quantity
 from torchfactor.models.hierarchical.predictive import predictive
+from torchfactor.models.hierarchical.redraw import redrawn
 from torchfactor.models.hierarchical.revision import Revision
 from torchfactor.models.hierarchical.tree import Tree
 from torchfactor.models.inputs import Data
@@ -158,6 +160,15 @@ class HierarchicalFit(FactorFit):
         restore, errors = self.sample.restore, spread * self.sample.scale[..., None, :]
         return Forecast(restore(mean), errors, restore(lower), restore(upper), level, self.sample.labels)
 
+    def apply(self, data: Data) -> Self:
+        """Draw the factors of other data of the same series, at these draws of the parameters, means and scales.
+
+        The fit of one panel serves a whole batch; a batch of fits needs as many panels.
+        """
+        given, fits = revision.matched(self, data)
+        applied = blanked(replace(fits, **redrawn(fits, given)))
+        return applied if self.batched or given.batched else applied[0]  # type: ignore[return-value]
+
     def update(self, data: Data, *, draws: int = 100, level: float = 0.9) -> Revision:
         """Show how a release moves every factor, without estimating the parameters again.
 
@@ -238,6 +249,7 @@ class HierarchicalFit(FactorFit):
             "variance_shares": tables.shares(self, by_block=False),
             "block_variance_shares": tables.shares(self, by_block=True),
             "estimates": self.estimates(),
+            "chains": tables.by_chain(self),
         }
 
     def _facts(self) -> dict[str, object]:

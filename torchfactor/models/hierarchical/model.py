@@ -23,7 +23,7 @@ from torchfactor.models.base import Context, Model
 from torchfactor.models.blocks import freeze_blocks, resolve_blocks
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
 from torchfactor.models.hierarchical.fit import HierarchicalFit
-from torchfactor.models.hierarchical.posterior import largest_rhat, mean_signal, name_draws
+from torchfactor.models.hierarchical.posterior import largest_rhat, summarise
 from torchfactor.models.hierarchical.sampler import Schedule, check_size, run_chains
 from torchfactor.models.hierarchical.start import component_paths, random_paths, start
 from torchfactor.models.hierarchical.state import lay_out
@@ -31,6 +31,7 @@ from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import MOST_LAGS, PerNode, Tree, build_tree, node_name, per_node
 from torchfactor.models.inputs import Data, Input, Labels, gather
 from torchfactor.models.panels import Panels
+from torchfactor.models.stationarity import warn_if_nonstationary
 
 _PRIORS = ("prior_loading_mean", "prior_loading_var", "prior_ar_mean", "prior_ar_var", "prior_dof", "prior_scale")
 _MOST_SWEEPS = 2**31 - 1
@@ -63,7 +64,8 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         thin: sweeps per kept draw.
         chains: chains per panel.
         seed: selects the random numbers, which are the same for every panel of a batch.
-        start: "components" starts all chains from principal components, and "random" each from its own noise.
+        start: "components" starts all chains from principal components, and "random" each from the leaders plus
+            noise of its own.
         rhat_limit: chains whose `max_rhat` is larger disagree; the panel then counts as not converged.
         prior_loading_mean: of the normal prior of loadings at lag 0. At other lags it is zero.
         prior_loading_var: its variance, at every lag.
@@ -82,7 +84,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
     block_lags: PerNode = 1
     idiosyncratic_lags: PerNode = 1
     leaders: Mapping[str, Sequence[str]] | None = None
-    lagged_leaders: bool = True
+    lagged_leaders: bool = False
     draws: int = 500
     burn_in: int = 2000
     thin: int = 10
@@ -146,6 +148,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         if not isinstance(checkpoint, str | PathLike | None):
             raise OptionError(f"checkpoint must be the path of a folder, not {checkpoint!r}")
         given = gather(data, resolve_device(device), resolve_dtype(dtype))
+        warn_if_nonstationary(type(self).__name__, given)
         if checkpoint is None:
             return self._fit(given, backend, callback)
         saving = copy.copy(self)
@@ -215,37 +218,26 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         data = panels.values.where(panels.observed > 0, torch.nan)
         keys = Streams.seeded(self.seed, self.chains, data.device).fork("hierarchical").keys.repeat(len(data))
         prior = data.new_tensor([getattr(self, name) for name in _PRIORS])
-        problem, values = lay_out(tree, *repeat((data, panels.lengths), self.chains), keys, prior)
+        problem, values = lay_out(tree, data, panels.lengths, keys, prior)
         if self.start == "random":
-            paths = random_paths(tree, problem)
+            paths = random_paths(tree, problem, values)
         else:
             paths = repeat(component_paths(tree, panels), self.chains)
         return Sweeper(problem, start(tree, problem, values, paths, fused), fused)
 
     def _estimate(self, panels: Panels, context: Context) -> HierarchicalFit:
-        tree, chains, checkpoint = self._tree(context.sample.labels), self.chains, None
+        tree, checkpoint = self._tree(context.sample.labels), None
         sweeper = self._sweeper(tree, panels, context.fused)
         if self._saving:
             options = (tree, self._schedule, self.start, context.fused)
             inputs = (panels.values, sweeper.problem)
             checkpoint = Checkpoint(*self._saving, options, inputs)
         record = run_chains(tree, sweeper, self._schedule, context.callback, checkpoint)
-        posterior, impacts = name_draws(tree, record, chains)
-        max_rhat = largest_rhat(posterior)
+        results = summarise(tree, record, self.chains)
+        max_rhat = largest_rhat(results["posterior"])
         status = (max_rhat > self.rhat_limit) * int(Status.MAX_ITER)
-        fit = HierarchicalFit(
-            **context.common(torch.full_like(status, self._schedule.sweeps), status),
-            factors=posterior["factors"].mean((1, 2)),
-            loadings=impacts,
-            block_factors=posterior["block_factors"].mean((1, 2)),
-            variance_shares=posterior["variance_shares"].mean((1, 2)),
-            variance_shares_sd=posterior["variance_shares"].std((1, 2)),
-            posterior=posterior,
-            max_rhat=max_rhat,
-            signal=mean_signal(tree, record, chains),
-            completed=record.totals.unflatten(0, (-1, chains)).mean(1)[..., tree.origin :].mT / self.draws,
-            latest=record.latest.unflatten(0, (-1, chains)),
-        )
+        common = context.common(torch.full_like(status, self._schedule.sweeps), status)
+        fit = HierarchicalFit(**common, **results, max_rhat=max_rhat)
         if checkpoint:
             checkpoint.discard()
         return fit

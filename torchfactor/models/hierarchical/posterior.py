@@ -1,5 +1,7 @@
 """Draws under the names that users see, and the way back to the sampler's tables."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -32,7 +34,22 @@ AXES = {
 _WATCHED = ("factors", "factor_ar", "factor_var", "block_loadings", "block_ar", "block_var", "block_variance_shares")
 
 
-def name_draws(tree: Tree, record: Record, chains: int) -> tuple[Posterior, Tensor]:
+def summarise(tree: Tree, record: Record, chains: int) -> dict[str, Any]:
+    """Return the fields of a fit that follow from its draws."""
+    posterior, impacts = _name_draws(tree, record, chains)
+    totals = record.totals.unflatten(0, (-1, chains)).mean(1)
+    return {
+        **{name: posterior[name].mean((1, 2)) for name in ("factors", "block_factors", "variance_shares")},
+        "variance_shares_sd": posterior["variance_shares"].std((1, 2)),
+        "loadings": impacts,
+        "posterior": posterior,
+        "signal": _mean_signal(tree, record, chains),
+        "completed": totals[..., tree.origin :].mT / record.paths.shape[1],
+        "latest": record.latest.unflatten(0, (-1, chains)),
+    }
+
+
+def _name_draws(tree: Tree, record: Record, chains: int) -> tuple[Posterior, Tensor]:
     """Return the draws (batch, chains, draws, ...), and the mean impacts (batch, series, common factors)."""
     series, blocks = tree.n_series, tree.factor_rows[0].stop
     variances, impacts = decompose(tree, tree_map(lambda table: table.flatten(0, 1), record.laws))
@@ -76,7 +93,7 @@ def laws_of(posterior: Posterior) -> Laws:
     return Laws(torch.cat([own, none, inherited], 3).flip(-2).flatten(-2), ar, variance)
 
 
-def mean_signal(tree: Tree, record: Record, chains: int) -> Tensor:
+def _mean_signal(tree: Tree, record: Record, chains: int) -> Tensor:
     """Return the posterior mean (batch, time, series) of what the factors give to each series."""
     factors, lags, _ = tree.shape
     paths, loadings = (table.unflatten(0, (-1, chains)).flatten(1, 2) for table in (record.paths, record.laws.loadings))

@@ -11,12 +11,13 @@ from torch.nn.functional import pad
 
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.options import require_flag, require_int, require_real
-from torchfactor.core.trees import repeat, tree_map
-from torchfactor.models.hierarchical.conditional import expected_factors
+from torchfactor.core.status import Status
+from torchfactor.core.trees import tree_map
+from torchfactor.models.hierarchical.conditional import expected_values
 from torchfactor.models.hierarchical.diagnostics import quantiles
 from torchfactor.models.hierarchical.dynamics import in_passes
 from torchfactor.models.hierarchical.posterior import Posterior, laws_of
-from torchfactor.models.inputs import Data, Labels, gather
+from torchfactor.models.inputs import Data, Input, Labels, gather
 from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
@@ -65,30 +66,31 @@ class Revision:
         return plot_revision(pd.DataFrame({name: table.iloc[-1] for name, table in self.to_frames().items()}))
 
 
+def matched(fit: "HierarchicalFit", data: Data) -> tuple[Input, "HierarchicalFit"]:
+    """Read new data with their columns in the fit's order, and return the fit as a batch with as many panels."""
+    given = gather(data, fit.factors.device, fit.factors.dtype).with_series(fit.series, fit.sample.labels.ratios)
+    fits, count = fit.as_batch(), len(given.data)
+    if len(fits) not in (1, count):
+        raise DataError(f"{len(fits)} fits need as many panels, not {count}")
+    infinite = given.data.isinf().any(1).any(0)
+    if infinite.any():
+        raise DataError(Status.INFINITE_VALUE.describe(fit.series[int(infinite.int().argmax())]))
+    if len(fits) < count:
+        fits = tree_map(lambda tensor: tensor.expand(count, *tensor.shape[1:]), fits)
+    return given, fits
+
+
 def update(fit: "HierarchicalFit", data: Data, draws: int, level: float) -> Revision:
     """See `HierarchicalFit.update`."""
-    old = fit.as_batch().sample
-    given = gather(data, old.data.device, old.data.dtype)
-    new, columns = given.data, given.labels.series[0]
-    if len(new) != len(old.data):
-        raise DataError(f"the new data have {len(new)} panel(s), but the fit has {len(old.data)}")
-    if len(columns) != len(fit.series):
-        raise DataError(f"the new data have {len(columns)} series, but the fit has {len(fit.series)}")
-    if not columns.equals(pd.RangeIndex(len(columns))) and len(old.labels.series) == 1:
-        absent = fit.series.difference(columns)
-        if len(absent):
-            raise DataError(f"the new data lack series {absent[0]!r}")
-        new = new[..., columns.get_indexer(fit.series).tolist()]
+    given, fits = matched(fit, data)
+    old = fits.sample
     if (given.lengths < old.lengths).any():
         raise DataError("the new data have fewer periods than the fit's; give the whole updated panel")
     for member in range(max(len(old.labels.periods), len(given.labels.periods))):
         known, now = (labels.of([member]).periods[0] for labels in (old.labels, given.labels))
         if not any(isinstance(index, pd.RangeIndex) for index in (known, now)) and not now[: len(known)].equals(known):
             raise DataError(f"the new data must begin with the fit's periods, {known[0]} to {known[-1]}")
-    if new.isinf().any():
-        raise DataError(f"series {fit.series[int(new.isinf().any(1).any(0).int().argmax())]!r} has an infinite value")
-    labels = Labels(given.labels.periods, old.labels.series)
-    return _revise(fit, new, given.lengths, labels, draws, level)
+    return _revise(fits, given.data, given.lengths, given.labels, draws, level, fit.batched or given.batched)
 
 
 def counterfactual(
@@ -118,7 +120,7 @@ def counterfactual(
         touched.update(members)
     changed = sample.data + during * amounts * (sample.data if relative else 1)
     held = [node for node, members in enumerate(tree.members) if hold_others and touched.isdisjoint(members)]
-    return _revise(fit, changed, sample.lengths, sample.labels, draws, level, held)
+    return _revise(fit.as_batch(), changed, sample.lengths, sample.labels, draws, level, fit.batched, held)
 
 
 def _chosen_periods(fit: "HierarchicalFit", periods: int | Sequence[Any]) -> Tensor:
@@ -144,12 +146,13 @@ def _revise(
     labels: Labels,
     draws: int,
     level: float,
+    batched: bool,
     held: Collection[int] = (),
 ) -> Revision:
     require_int("draws", draws)
     require_real("level", level, 0, 1, strict=True)
-    fits, tree, fused = fit.as_batch(), fit._tree, fit._fused
-    sample, kept = fits.sample, fit.model.chains * fit.model.draws
+    tree, fused = fit._tree, fit._fused
+    sample, kept = fit.sample, fit.model.chains * fit.model.draws
     draws = min(draws, kept)
     chosen = (torch.arange(draws, device=new.device) * 2 + 1) * kept // (2 * draws)
     old = pad(sample.data, (0, 0, 0, new.shape[1] - sample.data.shape[1]), value=torch.nan)
@@ -157,14 +160,18 @@ def _revise(
 
     def compare(given: tuple[Posterior, Tensor, Tensor]) -> Tensor:
         laws = tree_map(lambda table: table.flatten(1, 2)[:, chosen].flatten(0, 1), laws_of(given[0]))
-        first, second, ends = repeat((*given[1].unbind(1), given[2]), draws)
-        before = expected_factors(tree, laws, first, ends, fused)
+        (first, second), ends = given[1].unbind(1), given[2]
+
+        def paths(data: Tensor, held: Collection[int] = ()) -> Tensor:
+            values = expected_values(tree, laws, data, ends, fused, held)
+            return values[:, tree.n_series :, tree.origin :].mT.unflatten(0, (-1, draws))
+
+        before = paths(first)
         # Expectations are linear in the data, so holding a block means that its change is zero.
-        change = expected_factors(tree, laws, second - first if held else second, ends, fused, held)
-        before, change = (paths.unflatten(0, (-1, draws)) for paths in (before, change if held else change - before))
+        change = paths(second - first, held) if held else paths(second) - before
         band = quantiles(change.movedim(1, -1), [0.5 - level / 2, 0.5 + level / 2]).unbind(-1)
         return torch.stack([before.mean(1), (before + change).mean(1), change.mean(1), *band], 1)
 
-    found = in_passes(compare, (fits.posterior, panels, lengths), draws * new[0].numel()).to(new.dtype)
-    tensors = (found if fit.batched else found[0]).unbind(-3)
-    return Revision(*tensors, level, (*fit.factor_names, *fit.block_factor_names), labels)  # type: ignore[call-arg]
+    found = in_passes(compare, (fit.posterior, panels, lengths), draws * new[0].numel()).to(new.dtype)
+    before, after, change, lower, upper = (found if batched else found[0]).unbind(-3)
+    return Revision(before, after, change, lower, upper, level, (*fit.factor_names, *fit.block_factor_names), labels)

@@ -21,8 +21,7 @@ def component_paths(tree: Tree, panels: Panels) -> Tensor:
     for node in reversed(range(len(tree.names))):
         values = panels.values[..., tree.members[node]]
         components, _ = principal_components(Panels.of(values, panels.lengths, panels.fused), tree.sizes[node])
-        rows = sorted((row for row in tree.children[node] if tree.leads[row] >= 0), key=tree.leads.__getitem__)
-        leaders = torch.stack([paths[row] for row in rows], 1)
+        leaders = torch.stack([paths[row] for row in tree.leaders(node)], 1)
         # Rotate and scale, so that the leaders' loadings are lower triangular with a unit diagonal.
         loadings = leaders @ components / panels.lengths[:, None, None]
         gram = loadings @ loadings.mT
@@ -33,11 +32,20 @@ def component_paths(tree: Tree, panels: Panels) -> Tensor:
     return torch.stack([paths[row] for row in range(tree.n_series, len(tree.owners))], 1)
 
 
-def random_paths(tree: Tree, problem: Problem) -> Tensor:
-    """Return standard normal factors (batch, factors, time), different in every chain."""
-    keys = branch(problem.keys[:, tree.n_series : -1, None], -_SETTLING_SWEEPS - 1)
-    time = torch.arange(tree.origin, problem.missing.shape[-1], device=keys.device)
-    return normal_at(keys, time).to(problem.missing.dtype) * (time <= problem.spans[:, tree.n_series : -1, 1:2])
+def random_paths(tree: Tree, problem: Problem, values: Tensor) -> Tensor:
+    """Return all factors (batch, factors, time) half from their leaders and half from noise, different in every chain.
+
+    From noise alone, chains often settle for good in poor modes, such as a factor shifted by one period.
+    """
+    time = torch.arange(tree.origin, values.shape[-1], device=values.device)
+    inside = time <= problem.spans[:, tree.n_series, 1:2]
+    paths = dict(enumerate(values[..., tree.origin :].unbind(1)))
+    for node in reversed(range(len(tree.names))):
+        for row, leader in zip(tree.factor_rows[node], tree.leaders(node), strict=True):
+            noise = normal_at(branch(problem.keys[:, row, None], -_SETTLING_SWEEPS - 1), time).to(values.dtype)
+            size = (paths[leader].square().sum(-1, keepdim=True) / inside.sum(-1, keepdim=True)).sqrt()
+            paths[row] = (paths[leader] + size * noise * inside) / 2
+    return torch.stack([paths[row] for row in range(tree.n_series, len(tree.owners))], 1)
 
 
 def start(tree: Tree, problem: Problem, values: Tensor, paths: Tensor, fused: bool) -> State:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.addressed import branch
+from torchfactor.core.trees import repeat
 from torchfactor.models.hierarchical.tree import Tree
 
 # What a series lacks, in the last column of `Problem.spans`. Cells before its first and after its last
@@ -34,7 +35,7 @@ class Group(NamedTuple):
 
     own: Tensor  # (nodes, factors)
     above: Tensor  # (nodes, factors)
-    below: Tensor  # (nodes, children)
+    below: Tensor  # (nodes, children), the leaders first
 
 
 class Problem(NamedTuple):
@@ -46,6 +47,8 @@ class Problem(NamedTuple):
     keys: Tensor  # (batch, rows) int64
     prior: Tensor  # (6,): mean and variance of loadings, the same of autoregressions, degrees of freedom, scale
     groups: tuple[Group, Group]  # the nodes at odd depths, and those at even ones
+    series: int
+    chains: int  # neighbours in the batch that have the same data
     gaps: bool
     edges: bool
 
@@ -75,18 +78,19 @@ def restrictions(tree: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def lay_out(
-    tree: Tree, data: Tensor, lengths: Tensor, keys: Tensor, prior: Tensor, held: Collection[int] = ()
+    tree: Tree, panels: Tensor, lengths: Tensor, keys: Tensor, prior: Tensor, held: Collection[int] = ()
 ) -> tuple[Problem, Tensor]:
     """Return the problem, and `State.values` with zero factors.
 
     Args:
         tree: the model's shape.
-        data: (batch, time, series), NaN where missing.
-        lengths: (batch,) periods.
-        keys: (batch,) keys of random streams.
+        panels: (panels, time, series), NaN where missing.
+        lengths: (panels,) periods.
+        keys: (panels * chains,) keys of random streams, each panel's chains together.
         prior: as in `Problem`.
         held: blocks that take no step.
     """
+    data, lengths = repeat((panels, lengths), len(keys) // len(panels))
     batch, periods, _ = data.shape
     rows, origin = len(tree.owners) + 1, tree.origin
     time = torch.arange(periods, device=data.device)
@@ -110,6 +114,8 @@ def lay_out(
         keys=branch(keys[:, None], torch.arange(rows, device=data.device)),
         prior=prior,
         groups=(_group(tree, 1, held, data.device), _group(tree, 0, held, data.device)),
+        series=tree.n_series,
+        chains=len(keys) // len(panels),
         gaps=bool((holes == GAPS).any()),
         edges=bool(holes.any()),
     )
@@ -119,7 +125,11 @@ def lay_out(
 def _group(tree: Tree, parity: int, held: Collection[int], device: torch.device) -> Group:
     factors = [list(rows) for rows in tree.factor_rows]
     nodes = [
-        (factors[node], factors[parent] if parent >= 0 else [], tree.children[node])
+        (
+            factors[node],
+            factors[parent] if parent >= 0 else [],
+            sorted(tree.children[node], key=lambda row: tree.leads[row] < 0),
+        )
         for node, parent in enumerate(tree.parents)
         if tree.depths[node] % 2 == parity and node not in held
     ]

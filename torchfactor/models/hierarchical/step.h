@@ -1,8 +1,8 @@
 // The step of one node of one chain, as in `step.py`. All members share the tables and work on them in place;
-// a member's plan lists its chain, its number of children, and the rows of its own, its parent's and its
-// children's variables.
+// a member's plan lists its chain, its number of children, its panel's first chain, and the rows of its own,
+// its parent's and its children's variables.
 
-constexpr int OWN = 2, ABOVE = OWN + K, BELOW = ABOVE + K;
+constexpr int OWN = 3, ABOVE = OWN + K, BELOW = ABOVE + K;
 
 // Where each lane's variable lies in the tables.
 struct Place {
@@ -31,8 +31,18 @@ FN Equation read_equation(const Args& args, const Place& place) {
     return eq;
 }
 
+// The chains of a panel read a complete series from one copy, which then stays in the cache.
+FN Rows<real> values_at(const Args& args, Place place) {
+    FOR(l, LANES) {
+        const word* plan = args.plan.row[l];
+        const word row = place.index[l] - plan[0] * args.rows;
+        if (row < args.series && !args.spans.row[l][place.index[l] * 3 + 2]) place.index[l] = plan[2] * args.rows + row;
+    }
+    return place.in(args.values, args.periods);
+}
+
 FN void read_values(const Args& args, const Place& place, Scratch target, int stride) {
-    const Rows<real> values = place.in(args.values, args.periods);
+    const Rows<real> values = values_at(args, place);
     const int periods = args.periods;
     FOR(t, periods) target[t * stride] = values[t];
 }
@@ -42,7 +52,7 @@ struct Workspace {
 
     FN Workspace(Scratch memory, int periods)
         : path(memory), shocks(path + periods * K), unknown(shocks + periods * K), gaps(unknown + periods * K),
-          series(gaps + periods * K), weighed(series + periods), band(weighed + periods),
+          series(gaps + periods * K), weighed(series + periods), band(weighed + periods + S),
           narrow(band + (periods + 1) * K * D) {}
 };
 
@@ -50,6 +60,7 @@ FN void draw_path(const Args& args, const Workspace& work, int children) {
     const int periods = args.periods;
     const Scratch path = work.path, parent = work.gaps, weighed = work.weighed;
     FOR(i, (periods + 1) * K * D) work.band[i] = V();
+    FOR(s, S) weighed[s] = weighed[periods + s] = V();
     FOR(j, K) read_values(args, Place(args, ABOVE + j), parent + j, K);
     FOR(j, K) {
         const Equation eq = read_equation(args, Place(args, OWN + j));
@@ -57,7 +68,7 @@ FN void draw_path(const Args& args, const Workspace& work, int children) {
         FOR(w, W) itself[w] = splat(w == S * K + j);
         eq.inform<K, W>(work.band, itself);
         FOR(t, periods) work.series[t] = t < S ? V() : explained(eq.loadings, parent, t);
-        eq.weigh(work.series, weighed, periods);
+        eq.weigh(work.series, Kept{weighed}, periods);
         const bool noisy = args.noisy && any(eq.uses(0));
         FOR(t, periods) {
             path[t * K + j] = weighed[t];
@@ -69,14 +80,12 @@ FN void draw_path(const Args& args, const Workspace& work, int children) {
         const Place place(args, BELOW + child);
         const Equation eq = read_equation(args, place);
         eq.inform<K, W>(work.band, eq.loadings);
-        read_values(args, place, work.series, 1);
-        eq.weigh(work.series, weighed, periods);
-        V loadings[W], ahead[S + 1];
+        eq.weigh(values_at(args, place), Kept{weighed}, periods);
+        V loadings[W];
         FOR(w, W) loadings[w] = eq.loadings[w];
-        FOR(s, S + 1) ahead[s] = V();
-        for (int t = periods - 1; t >= 0; --t) {
-            FOR(s, S) ahead[s] = ahead[s + 1];
-            ahead[S] = weighed[t];
+        FOR(t, periods) {
+            V ahead[S + 1];
+            FOR(s, S + 1) ahead[s] = weighed[t + S - s];
             FOR(j, K) {
                 V sum = path[t * K + j];
                 FOR(s, S + 1) sum += loadings[s * K + j] * ahead[s];
@@ -108,7 +117,7 @@ FN void fill(const Args& args, const Workspace& work, const Place& place, Equati
     FOR(i, (periods + 1) * (Q + 1)) work.narrow[i] = V();
     eq.inform<1, 1>(work.narrow, &itself);
     accumulate<1, Q + 1>(work.narrow, periods);
-    eq.weigh(work.series, work.gaps, periods);
+    eq.weigh(work.series, Kept{work.gaps}, periods);
     draw_banded<Q + 1>(work.narrow, work.gaps, work.shocks, work.unknown, periods);
     for (int t = S; t < periods; ++t) {
         const Mask open = work.unknown[t] > V();
@@ -132,10 +141,7 @@ FN void draw_children(const Args& args, const Workspace& work, int children) {
         V free[W + Q], loadings[W];
         FOR(i, W + Q) free[i] = place.in(args.free, W + Q)[i];
         read_values(args, place, series, 1);
-        if (args.laws) {
-            eq.weigh(series, work.weighed, periods);
-            draw_loadings(eq, free, prior, work.weighed, path, work.band, periods);
-        }
+        if (args.laws) draw_loadings(eq, free, prior, series, path, work.band, periods);
         FOR(w, W) loadings[w] = eq.loadings[w];
         for (int t = S; t < periods; ++t) series[t] -= explained(loadings, path, t);
         if (args.laws) {
@@ -151,11 +157,88 @@ FN void draw_children(const Args& args, const Workspace& work, int children) {
     }
 }
 
+// The log density along a line, as -curvature c^2 / 2 - slope c.
+struct Parabola {
+    V curvature = V(), slope = V();
+
+    FN void add(V value, V direction, V precision) {
+        curvature += direction * direction * precision;
+        slope += value * direction * precision;
+    }
+    // The errors are `values` less `eq`'s part of `path`, and `work.series` holds their direction.
+    template <typename Values>
+    FN void add_errors(const Workspace& work, const Equation& eq, Values values, Scratch path, int periods) {
+        eq.weigh(work.series, Kept{work.weighed}, periods);
+        for (int t = S; t < periods; ++t) {
+            curvature += work.weighed[t] * work.series[t];
+            slope += work.weighed[t] * (values[t] - explained(eq.loadings, path, t));
+        }
+    }
+};
+
+// See `shear.py`. This follows `draw_path`, which leaves the parent's path in `work.gaps`.
+FN void shear(const Args& args, const Workspace& work, int children) {
+    const int periods = args.periods, target = args.sweep % K, source = args.sweep / K % K;
+    const Scratch path = work.path, parent = work.gaps;
+    const Place own(args, OWN + target), other(args, OWN + source);
+    const Equation eq = read_equation(args, own);
+    const Mask live = eq.uses(0) & read_equation(args, other).uses(0);
+    if (!any(live)) return;
+    const V mean = args.prior[0], precision = real(1) / args.prior[1];
+    const real sign = target == source ? 1 : -1;
+    Parabola line;
+
+    V carried[W];
+    FOR(w, W) {
+        carried[w] = own.in(args.free, W + Q)[w] * other.in(args.loadings, W)[w];
+        line.add(eq.loadings[w] - (w >= S * K ? mean : V()), carried[w], precision);
+    }
+    for (int t = S; t < periods; ++t) work.series[t] = path[t * K + source] - explained(carried, parent, t);
+    line.add_errors(work, eq, own.in(args.values, periods), parent, periods);
+    FOR(child, children) {
+        const Place place(args, BELOW + child);
+        const Rows<real> loadings = place.in(args.loadings, W), free = place.in(args.free, W + Q);
+        V stuck[S + 1];
+        FOR(s, S + 1) {
+            const V loading = loadings[s * K + target], open = free[s * K + source];
+            line.add(loadings[s * K + source] - (s == S ? mean : V()), sign * open * loading, precision);
+            stuck[s] = (open - real(1)) * loading;
+        }
+        if (child >= K) continue;
+        for (int t = S; t < periods; ++t) {
+            V sum = V();
+            FOR(s, S + 1) sum += stuck[s] * path[(t - S + s) * K + source];
+            work.series[t] = sum;
+        }
+        line.add_errors(work, read_equation(args, place), values_at(args, place), path, periods);
+    }
+
+    V amount = (normal_at(eq.key, SHEAR_SLOT) - line.slope / root(line.curvature)) / root(line.curvature);
+    if (target == source) {
+        const V chance = uniform_at(eq.key, SHEAR_SLOT), odds = real(2) * (line.slope - line.curvature);
+        amount = pick(quick_log(chance) - quick_log(real(1) - chance) < odds, splat(-2), V());
+    }
+    amount = pick(live, amount, V());
+    if (!any(amount != V())) return;
+    const Rows<real> values = own.in(args.values, periods);
+    FOR(t, periods) values.set(t, path[t * K + target] += amount * path[t * K + source]);
+    FOR(w, W) own.in(args.loadings, W).set(w, eq.loadings[w] + amount * carried[w]);
+    FOR(child, children) {
+        const Place place(args, BELOW + child);
+        const Rows<real> loadings = place.in(args.loadings, W), free = place.in(args.free, W + Q);
+        FOR(s, S + 1) {
+            const V change = amount * sign * free[s * K + source] * loadings[s * K + target];
+            loadings.set(s * K + source, loadings[s * K + source] + change);
+        }
+    }
+}
+
 FN void run(const Args& args) {
     const Workspace work(args.scratch, args.periods);
     int children = 0;
     FOR(l, LANES) children = args.plan.row[l][1] > children ? int(args.plan.row[l][1]) : children;
     if (args.paths) draw_path(args, work, children);
     else FOR(j, K) read_values(args, Place(args, OWN + j), work.path + j, K);
+    if (args.paths && args.laws) shear(args, work, children);
     draw_children(args, work, children);
 }

@@ -21,7 +21,7 @@ STEP = Kernel(
     ],
     reals=("values", "loadings", "ar", "variance", "density", "missing", "free", "prior"),
     integers=("plan", "spans", "keys"),
-    sizes=("rows", "periods", "sweep", "paths", "laws", "noisy", "fill_from"),
+    sizes=("rows", "series", "periods", "sweep", "paths", "laws", "noisy", "fill_from"),
     examples=[{"K": 2, "S": 2, "Q": 1}],
 )
 
@@ -52,15 +52,27 @@ class Sweeper:
         width = (lags + order + 1) * factors
         counts = (group.below < rows - 1).sum(-1, keepdim=True)
         nodes = torch.cat([counts, *group], -1).repeat_interleave(batch, 0)
-        chains = torch.arange(batch, device=nodes.device).repeat(len(counts))
+        chains = torch.arange(batch, device=nodes.device).repeat(len(counts))[:, None]
         tables: dict[str, Tensor] = {"values": state.values, "density": state.density, **state.laws._asdict()}
         tables |= {name: getattr(problem, name) for name in ("missing", "free", "prior", "spans", "keys")}
+        plan = _balanced(torch.cat([chains, nodes[:, :1], chains - chains % problem.chains, nodes[:, 1:]], -1))
         return {
             "constants": {"K": factors, "S": lags, "Q": order},
-            "plan": torch.cat([chains[:, None], nodes], -1),
-            **{name: table.view(1, -1).expand(len(nodes), -1) for name, table in tables.items()},
+            "plan": plan,
+            **{name: table.view(1, -1).expand(len(plan), -1) for name, table in tables.items()},
             "rows": rows,
+            "series": problem.series,
             "periods": periods,
-            "scratch": (periods + 1) * (factors * (4 + width) + order + 3),
+            "scratch": (periods + 1) * (factors * (4 + width) + order + 3) + lags,
             "work": periods * width * (5 * int(counts.sum()) // len(counts) + factors * width),
         }
+
+
+def _balanced(plan: Tensor) -> Tensor:
+    """Reorder members of falling size, so that CPU threads, which take their groups in turn, finish together."""
+    lanes = STEP.lanes(plan)
+    if lanes == 1:
+        return plan
+    groups = torch.cat([plan, plan[-1:].expand(-len(plan) % lanes, -1)]).unflatten(0, (-1, lanes))
+    rounds = groups.split(torch.get_num_threads())
+    return torch.cat([part.flip(0) if number % 2 else part for number, part in enumerate(rounds)]).flatten(0, 1)

@@ -70,6 +70,20 @@ def shares(fit: "HierarchicalFit", by_block: bool) -> pd.DataFrame:
     return _moments(draws, fit.series, names)
 
 
+def by_chain(fit: "HierarchicalFit") -> pd.DataFrame:
+    """Give each chain's own means, which show whether the chains sit in different modes."""
+    posterior = fit.posterior
+    paths = posterior["factors"][..., 0].mean(1)
+    columns = [
+        posterior["factor_ar"][..., 0, :].sum(-1).mean(1),
+        posterior["factor_var"][..., 0].mean(1),
+        torch.corrcoef(torch.cat([paths.mean(0, keepdim=True), paths]))[0, 1:],
+        *posterior["variance_shares"].mean((1, 2)).unbind(-1),
+    ]
+    names = ["factor_ar", "factor_var", "correlation_with_mean", *fit.levels]
+    return frame(torch.stack(columns, 1), pd.RangeIndex(len(paths), name="chain"), names)
+
+
 def estimates(fit: "HierarchicalFit", names: list[str], level: float) -> pd.DataFrame:
     """Summarise every entry of these quantities that is not fixed."""
     labels, tables = coordinates(fit), {}

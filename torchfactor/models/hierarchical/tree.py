@@ -101,6 +101,10 @@ class Tree:
         """The sources of a series' variance."""
         return [ROOT, *("sub-" * depth + "block" for depth in range(max(self.depths))), "idiosyncratic"]
 
+    def leaders(self, node: int) -> list[int]:
+        """Return the row of each factor's leader."""
+        return sorted((row for row in self.children[node] if self.leads[row] >= 0), key=self.leads.__getitem__)
+
     def node(self, name: str, option: str) -> int:
         """Find a node by its name, or by its last label where that is unique."""
         found = _nodes_called(name, self.names)
