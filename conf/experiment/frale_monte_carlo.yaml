@@ -12,7 +12,7 @@ description: >-
   coverage is the share of months whose 95% band holds the truth. The nowcast is of the last quarter, whose GDP
   is not published. true_parameters is the two-index model with nothing to estimate but the starting levels.
 
-replications: 300
+replications: 500
 estimators:
   adl: { method: adl, differences: 1, trend: true, ratio: 3 }
   single_index:

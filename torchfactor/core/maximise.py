@@ -148,7 +148,7 @@ def maximise(
     return take(Maximum(point, value, outcome.n_iter, status), best(value))
 
 
-def covariance(objective: Objective[Data], data: Data, point: Tensor, fused: bool = False) -> Tensor:
+def covariance(objective: Objective[Data], data: Data, point: Tensor) -> Tensor:
     """Invert minus the Hessian, found by differencing the gradient; NaN where the point is no strict maximum."""
     batch, size = point.shape
     identity = torch.eye(size, dtype=point.dtype, device=point.device)
@@ -157,7 +157,7 @@ def covariance(objective: Objective[Data], data: Data, point: Tensor, fused: boo
         copies = data if len(moves) == 1 else repeat(data, len(moves))
         slopes.append(objective(copies, (point[:, None] + moves).flatten(0, 1))[1].view(batch, -1, size))
     below, above = torch.cat(slopes, 1).chunk(2, 1)
-    return inverse_spd(symmetric(below - above) / (2 * _DIFFERENCE), fused and size == 1)
+    return inverse_spd(symmetric(below - above) / (2 * _DIFFERENCE))
 
 
 def delta_errors(function: Callable[[Tensor], Tensor], point: Tensor, cov: Tensor) -> Tensor:

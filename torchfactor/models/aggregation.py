@@ -25,7 +25,7 @@ class Cumulator(NamedTuple):
     def of(cls, series: Tensor, ratio: int, conversion: str) -> "Cumulator":
         """Lay out the periods so that one ends with the last value of a series (batch, time)."""
         rows = torch.arange(series.shape[1], device=series.device)
-        phases = torch.arange(ratio, device=series.device)[:, None]
+        phases = rows[:ratio, None]
         position = (rows - phases - 1) % ratio
         weight = weights(ratio, conversion, series)[position]
         phase = last_true(~series.isnan()) % ratio

@@ -75,9 +75,10 @@ class Faults:
             self.status = self.status.masked_fill(new, status)
             self.culprit = self.culprit.new_tensor(columns)[first].where(new, self.culprit)
 
-    def over(self, status: Tensor) -> Tensor:
-        """Put the faults in place of the statuses that estimation gave."""
-        return status.where(self.status == Status.OK, self.status)
+    def common(self, context: Context, n_iter: Tensor, status: Tensor) -> dict[str, Any]:
+        """Return the fields of `Fit`, with the faults in place of the statuses that estimation gave."""
+        context = replace(context, sample=replace(context.sample, culprit=self.culprit))
+        return context.common(n_iter, status.where(self.status == Status.OK, self.status))
 
 
 def collinear(columns: Tensor) -> Tensor:
@@ -167,7 +168,10 @@ class LevelsFit(Fit):
         for member in found:
             fit = self[member] if self.batched else self
             status, culprit = Status(int(fit.status)), int(fit.sample.culprit)
-            if culprit >= 0:
+            if status == Status.CONSTANT_SERIES and (~fit.sample.data[:, culprit].isnan()).sum() == 1:
+                name = fit.sample.labels.series[0].tolist()[culprit]
+                found[member] = f"{Status.TOO_SHORT.describe()}: series {name!r} has a single observation"
+            elif culprit >= 0:
                 found[member] = fit._explain(status, culprit) or found[member]
         return found
 
@@ -257,7 +261,9 @@ class LevelsFit(Fit):
         fits = take(fits, torch.arange(count, device=self.status.device) % len(fits))
         carried = self._handover(fits, given.labels, hold)
         given = replace(given, batched=given.batched or self.batched, carried=carried)
-        return self.model._hold(given, self.backend) if hold else self.model._fit(given, self.backend, callback)
+        return (
+            self.model._fit_unscreened(given, self.backend) if hold else self.model._fit(given, self.backend, callback)
+        )
 
     # Subclasses provide these.
 
@@ -308,8 +314,9 @@ class LevelsModel(Model[L]):
     def _estimate(self, panels: Panels, context: Context) -> L:
         return self._solve(context)
 
-    def _hold(self, given: Input, backend: str) -> L:
-        """Apply carried parameters. Unlike estimation, that can do with a constant regressor."""
+    def _fit_unscreened(self, given: Input, backend: str) -> L:
+        """Fit where nothing is searched for, and so a constant series does no harm."""
+        self._check(given.labels)
         zeros, nobody = torch.zeros_like(given.data[:, 0]), torch.full_like(given.lengths, -1)
         sample = Sample(given.data.clone(), zeros, zeros + 1, given.lengths, nobody, given.labels)
         fused = use_fused(backend, given.data.device, self._kernels_agree)
@@ -318,7 +325,7 @@ class LevelsModel(Model[L]):
         if given.batched:
             return fits
         if fits.failed[0]:
-            raise DataError(f"the fit cannot be applied to this panel: {fits.problems()[0]}")
+            raise DataError(f"{type(self).__name__} cannot fit this panel: {fits.problems()[0]}")
         return fits[0]
 
     @staticmethod

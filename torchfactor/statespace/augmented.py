@@ -27,10 +27,12 @@ AUGMENTED = Kernel(
         *("task", "periods", "series", "rows", "states", "columns", "most_rows"),
         *("n_coefficients", "n_drivers", "integrated", "concentrated", "joint"),
     ),
-    examples=[{"STATES": 0, "COLUMNS": 0}],
+    examples=[{"STATES": 0, "COLUMNS": 0}, {"STATES": 2, "COLUMNS": 4}],
 )
 # Work that keeps a matrix for every period takes the batch in parts of about this many numbers.
 _NUMBERS_PER_PART = 2**25
+# In tiny systems the loops cost more than their arithmetic. A large batch repays a compilation for its sizes.
+_WIDEST_UNROLLED, _FEWEST_UNROLLED = 10, 256
 
 
 class _Task(IntEnum):
@@ -158,8 +160,9 @@ def _launch(system: System, task: _Task, joint: bool = False, **outputs: Tensor)
     kept = periods if task in (_Task.SCORE, _Task.SMOOTH) else 1
     scratch = 4 * len(layout.entries) + system.coefficients.shape[1] + 2 * (effects + 1) ** 2
     scratch += 2 * (states + layout.rows + 1) * width + 2 * series + kept * (states + series) * (width + 1)
+    unrolled = width <= _WIDEST_UNROLLED and batch >= _FEWEST_UNROLLED
     AUGMENTED(
-        {"STATES": 0, "COLUMNS": 0},
+        {"STATES": states * unrolled, "COLUMNS": (effects + 1) * unrolled},
         data=data,
         coefficients=system.coefficients,
         drivers=system.drivers,

@@ -117,7 +117,7 @@ class Matrix:
         self.shape = system.layout.shape(part)
         entries = [entry for entry in system.layout.entries if entry.part == part]
         table = [(e.row * self.shape[1] + e.column, e.coefficient + 1, e.driver + 1) for e in entries]
-        index = torch.tensor(table, dtype=torch.int64, device=system.data.device).reshape(-1, 3)
+        index = torch.tensor(table, dtype=torch.int64).reshape(-1, 3).to(system.data.device, non_blocking=True)
         self.places, self.sources, self.drives = index.unbind(1)
         self.values = _after_one(system.coefficients).index_select(1, self.sources)
         self.varies = any(entry.driver != ONE for entry in entries)

@@ -54,7 +54,7 @@ def evaluate(
     tables[..., places] = torch.stack([effects, variances.sqrt()])
     internal = Internal(point, mean, unit, *tables.unflatten(2, (s.n_series, -1)))
     fit = CoincidentFit(
-        **context.common(n_iter, faults.over(status)) | {"sample": replace(sample, culprit=faults.culprit)},
+        **faults.common(replace(context, sample=sample), n_iter, status),
         **estimates._asdict(),
         **internal.reported(s, context.model.standardize),
         factors=indexes[..., : s.n_indexes],

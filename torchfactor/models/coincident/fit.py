@@ -39,7 +39,7 @@ class Internal(NamedTuple):
     effects: Tensor  # (batch, series, 2 + regressors): the level, the mean change, the coefficients
     effect_errors: Tensor
 
-    def reported(self, s: Structure, standardize: bool) -> dict[str, Tensor]:
+    def reported(self, s: Structure, standardize: bool) -> dict[str, Any]:
         """Return the parameters that are fields of the fit."""
         params, scale = s.params(self.point), torch.ones_like(self.unit) if standardize else self.unit
         loadings, own = params.loadings * scale[..., None, None], params.autoregressions[:, s.n_indexes :]
@@ -241,7 +241,7 @@ class CoincidentFit(LevelsFit, FactorFit):
     def _explain(self, status: Status, culprit: int) -> str | None:
         s, name = self._structure, self.sample.labels.series[0].tolist()[culprit]
         if status == Status.TOO_SHORT:
-            needed = s.fewest_observations(s.columns.index(culprit))
+            needed = 1 if self.held else s.fewest_observations(s.columns.index(culprit))
             return f"{status.describe()}, which needs {needed} observations of {name!r}"
         if status == Status.COLLINEAR and culprit in s.regressors:
             return f"regressor {name!r} is collinear with the level, the drift or other regressors of a series"

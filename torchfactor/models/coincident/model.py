@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import OptionError
+from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.maximise import bounded, maximise, partial_autocorrelations, unbounded
 from torchfactor.core.options import require_choice, require_int, require_real
 from torchfactor.core.status import Status
@@ -76,7 +77,7 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
             "idiosyncratic_lags": lambda name, value: require_int(name, value, 0, _LONGEST_LAG),
         }
         if self.ratios is not None:
-            checks["ratios"] = require_int
+            checks["ratios"] = lambda name, value: require_int(name, value, 1, MAX_HORIZON)
         frozen |= {name: _per_series(name, getattr(self, name), check) for name, check in checks.items()}
         for name, value in frozen.items():
             object.__setattr__(self, name, value)
@@ -132,7 +133,7 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
         effects = torch.cat([0 * growth, growth, known.get("coefficients", growth[..., :0])], 2)
         internal = Internal(point, torch.zeros_like(deviations), torch.ones_like(deviations), effects, effects)
         earlier = Earlier(*internal[:3], internal.held(Blueprint(s)), None, True)
-        return replace(self, standardize=False)._hold(replace(given, carried=earlier), backend)
+        return replace(self, standardize=False)._fit_unscreened(replace(given, carried=earlier), backend)
 
     def _identified(self, structure: Structure, point: Tensor) -> Tensor:
         """Choose among equivalent maxima: indexes of the same form go in falling order of what they explain."""

@@ -133,7 +133,7 @@ class Structure:
         return torch.cat([common, params.autocovariances[:, self.n_indexes :, :1]], -1)
 
     def _index(self, like: Tensor) -> Tensor:
-        return torch.tensor(self._slots, dtype=torch.int64, device=like.device)
+        return torch.tensor(self._slots, dtype=torch.int64).to(like.device, non_blocking=True)
 
     def _per_series(self, option: str, value: Any, defaults: list[Any]) -> list[Any]:
         if isinstance(value, Mapping):

@@ -67,10 +67,12 @@ class Blueprint:
     def coefficients(self, point: Tensor) -> Tensor:
         """Turn free parameters into the system's coefficients."""
         if self._matrix is None:
-            matrix = torch.zeros(self._starts[-1] + 1, len(self._linear), dtype=point.dtype)
-            rows, columns, weights = zip(*((i, j, w) for key, j in self._linear.items() for i, w in key), strict=True)
-            matrix[rows, columns] = matrix.new_tensor(weights)
-            self._matrix = matrix.to(point.device)
+            terms = [(row, column, weight) for key, column in self._linear.items() for row, weight in key]
+            rows, columns, weights = zip(*terms, strict=True)
+            with torch.inference_mode(False):  # Gradients pass through it, whatever the caller's mode.
+                matrix = torch.zeros(self._starts[-1] + 1, len(self._linear), dtype=point.dtype)
+                matrix[rows, columns] = matrix.new_tensor(weights)
+                self._matrix = matrix.to(point.device)
         flat = torch.cat([part.flatten(1) for part in self.structure.params(point)], 1)
         return torch.addmm(self._matrix[ONE], flat, self._matrix[:ONE])
 

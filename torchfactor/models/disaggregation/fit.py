@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import pandas as pd
@@ -12,6 +13,7 @@ from torchfactor.core.linalg import diagonal
 from torchfactor.core.loop import Callback
 from torchfactor.core.status import Status
 from torchfactor.models.disaggregation.inputs import default_names, gather_pair
+from torchfactor.models.disaggregation.search import standard_error
 from torchfactor.models.disaggregation.system import Regression
 from torchfactor.models.forecast import Forecast
 from torchfactor.models.inputs import Labels
@@ -40,7 +42,6 @@ class DisaggregationFit(LevelsFit):
 
     Attributes:
         rho: the autoregressive coefficient; zero for the methods that have none.
-        rho_error: its standard error; NaN if it was not estimated, or lies on a bound.
         variance: of the shocks, corrected for the degrees of freedom.
         coefficients: (coefficients,) in the order of `coefficient_names`.
         coefficient_cov: (coefficients, coefficients) given rho.
@@ -48,7 +49,6 @@ class DisaggregationFit(LevelsFit):
     """
 
     rho: Tensor
-    rho_error: Tensor
     variance: Tensor
     coefficients: Tensor
     coefficient_cov: Tensor
@@ -61,6 +61,14 @@ class DisaggregationFit(LevelsFit):
     @property
     def coefficient_errors(self) -> Tensor:
         return diagonal(self.coefficient_cov).sqrt()
+
+    @cached_property
+    def rho_error(self) -> Tensor:
+        """The standard error of `rho`; NaN if that was not estimated, or lies on a bound."""
+        if self.held or not self.model._estimates_rho:
+            return torch.full_like(self.rho, torch.nan)
+        fits = self.as_batch()
+        return standard_error(fits._problem(0), fits.rho.double()).to(self.rho).reshape(self.rho.shape)
 
     def forecast(self, steps: int, level: float = 0.95, *, aggregated: bool = False) -> Forecast:
         """Continue `values`, or with `aggregated` the `aggregates`, for some rows after the last."""
@@ -109,7 +117,7 @@ class DisaggregationFit(LevelsFit):
     def _explain(self, status: Status, culprit: int) -> str | None:
         name, model = self.series.tolist()[culprit], self.model
         if status == Status.TOO_SHORT:
-            needed = model._n_parameters(len(self.series) - 1)
+            needed = max(1, len(model._starting_values())) if self.held else self.n_parameters
             return f"{status.describe()}, which needs {needed} observations of {name!r} within the indicators' span"
         if status != Status.COLLINEAR:
             return None

@@ -1,7 +1,7 @@
 """The options of temporal disaggregation, and the search for rho."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -105,7 +105,7 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
         if self.trend and not (self.constant and self.drift):
             raise OptionError("a trend needs the constant or drift beside it, or it would depend on the first date")
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         target: Any,
         indicators: Any = None,
@@ -124,7 +124,7 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
                 ([batch,] time, indicators) that starts with the target's first period; a list; or None.
         """
         given = gather_pair(target, indicators, self.ratio, resolve_device(device), resolve_dtype(dtype))
-        return self._fit(given, backend, callback)
+        return self._fit_unscreened(given, backend) if self.method == "denton" else self._fit(given, backend, callback)
 
     def _from_panel(self, panel: Panel | list[Panel], target: Hashable | None) -> tuple[Any]:
         if isinstance(panel, Panel):
@@ -190,12 +190,12 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
         problem = Regression(self, sample.data.double(), sample.lengths, sample.labels.ratios[0], context.fused)
         faults = problem.screen(held)
         rho = problem.rho + (self.rho or 0.0)
-        rho_error, n_iter, status = rho * torch.nan, torch.zeros_like(faults.status), faults.status
+        n_iter, status = torch.zeros_like(faults.status), faults.status
         if held:
             rho, earlier = earlier.rho, self._redated(earlier, problem.first[:, 0])
         elif self._estimates_rho:
             guess = None if earlier is None else earlier.rho
-            rho, rho_error, n_iter, status = search(problem, guess, context.callback)
+            rho, n_iter, status = search(problem, guess, context.callback)
         problem.at(rho, (earlier.variance, earlier.slopes) if held else None)
         (loglik, effects, effect_cov, squares), rows = augmented.smooth(problem.system)
 
@@ -216,14 +216,13 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
         self._warn(problem, sound)
         warn_if_negative(estimates, problem.target[..., None], sample.labels.series[0][:1], sound)
         fit = DisaggregationFit(
-            **context.common(n_iter, faults.over(status)) | {"sample": replace(sample, culprit=faults.culprit)},
+            **faults.common(context, n_iter, status),
             **{name: part[..., 0] for name, part in estimates._asdict().items()},
             loglik=loglik,
             n_observations=count,
             n_parameters=self._n_parameters(sample.data.shape[2] - 1),
             held=held,
             rho=rho,
-            rho_error=rho_error,
             variance=variance,
             coefficients=effects,
             coefficient_cov=effect_cov,

@@ -1,6 +1,7 @@
 """The search for rho. Its likelihood often has two peaks, so the climb starts from those of a grid."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,6 @@ from torchfactor.core.loop import Callback
 from torchfactor.core.maximise import bounded, covariance, maximise, unbounded
 from torchfactor.models.disaggregation.system import Regression, coefficients
 from torchfactor.statespace import augmented
-from torchfactor.statespace.sparse import System
 
 _GRID_POINTS, _PEAKS = 12, 2
 # Summed over an even number of rows, a zigzag cancels. So a rho near -1 can fit about as well as any other while
@@ -21,7 +21,6 @@ _NEAR_BOUND = 0.2
 
 class Found(NamedTuple):
     rho: Tensor
-    standard_error: Tensor
     n_iter: Tensor
     status: Tensor
 
@@ -33,9 +32,6 @@ def search(problem: Regression, guess: Tensor | None, callback: Callback | None)
 
     def build(point: Tensor) -> Tensor:
         return coefficients(bounded(point[:, 0], low, high))
-
-    def objective(system: System, point: Tensor) -> tuple[Tensor, Tensor]:
-        return augmented.score_through(build, system, point)
 
     def height(values: Tensor) -> Tensor:
         return augmented.solve(replace(system, coefficients=values.expand(len(system.data), -1))).loglik
@@ -51,7 +47,7 @@ def search(problem: Regression, guess: Tensor | None, callback: Callback | None)
         guess = unbounded(guess.masked_fill((guess < _ZIGZAG) & cancels, torch.nan), low, high)
         starts = torch.cat([starts, guess[:, None]], 1)
     best = maximise(
-        objective,
+        partial(augmented.score_through, build),
         system,
         starts[..., None],
         width[:, None, None],
@@ -64,9 +60,15 @@ def search(problem: Regression, guess: Tensor | None, callback: Callback | None)
     point, edge = best.point, best.point.sin().sign() * torch.pi / 2
     if (near := point.cos().abs() < _NEAR_BOUND).any():
         point = edge.where(near & (height(build(edge)) >= best.value - model.tol)[:, None], point)
-    slope = (high - low) / 2 * point[:, 0].cos().abs()
-    error = slope * covariance(objective, system, point, system.fused)[:, 0, 0].sqrt()
-    return Found(bounded(point[:, 0], low, high), error.masked_fill(slope < 1e-6, torch.nan), best.n_iter, best.status)
+    return Found(bounded(point[:, 0], low, high), best.n_iter, best.status)
+
+
+def standard_error(problem: Regression, rho: Tensor) -> Tensor:
+    """Return the standard error of an estimated rho, from the likelihood's curvature; NaN on a bound."""
+    objective = partial(augmented.score_through, lambda point: coefficients(point[:, 0]))
+    error = covariance(objective, problem.centred(), rho[:, None])[:, 0, 0].sqrt()
+    low, high = problem.model.rho_bounds
+    return error.masked_fill(torch.minimum(rho - low, high - rho) < 1e-6, torch.nan)
 
 
 def _peaks(grid: Tensor, heights: Tensor, suspect: Tensor) -> tuple[Tensor, Tensor]:

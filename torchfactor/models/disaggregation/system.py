@@ -77,14 +77,14 @@ class Regression(Problem):
     def screen(self, held: bool) -> Faults:
         """Find the panels that cannot be fitted, or to which held parameters cannot be applied."""
         faults, count = Faults(self.used), self.given.shape[2]
-        if held:
+        if held or self.model.method == "denton":
             infinite = torch.cat([self.target[..., None], self.given], 2).isinf().any(1)
             faults.note(Status.INFINITE_VALUE, infinite, list(range(1 + count)))
         faults.note(Status.OFF_GRID, (self.used & ~self.cumulator.end).any(1, keepdim=True), [0])
         if self.filled is not None:
             covered = self.used & ~self.filled.ahead.any(2)
             faults.note(Status.NO_OVERLAP, ~covered.any(1, keepdim=True), [0])
-        needed = self.n_starts if held else self.model._n_parameters(count)
+        needed = max(1, self.n_starts) if held else self.model._n_parameters(count)
         faults.note(Status.TOO_SHORT, self.used.sum(1, keepdim=True) < needed, [0])
         return faults
 
@@ -204,10 +204,12 @@ class Regression(Problem):
         scaled = model.method == "denton" and model.proportional and self.given.shape[2]
         size = self.indicators[..., 0] if scaled else None
         weight = cumulator.weight if size is None else cumulator.weight * size
-        layout.add(Part.TRANSITION, total, total, driver=add(cumulator.keep))
-        layout.add(Part.TRANSITION, total, 0, driver=add(cumulator.carry(weight)))
+        keep = add(cumulator.keep)
+        plain = size is None and model.conversion == "sum"  # Every weight is one, which spares two drivers.
+        layout.add(Part.TRANSITION, total, total, driver=keep)
+        layout.add(Part.TRANSITION, total, 0, driver=keep if plain else add(cumulator.carry(weight)))
         layout.add(Part.LOADINGS, _AGGREGATE, total)
-        layout.add(Part.LOADINGS, _AGGREGATE, 0, driver=add(weight))
+        layout.add(Part.LOADINGS, _AGGREGATE, 0, driver=ONE if plain else add(weight))
         layout.add(Part.LOADINGS, _VALUE, 0, driver=add(size))
 
     def _add_dynamic_regression(self) -> None:
