@@ -270,7 +270,8 @@ def test_many_series_are_grouped_through_landmarks():
 
 
 @pytest.mark.parametrize("case", ["exact", "copies", "sparse", "blank rows", "two series", "few periods"])
-def test_awkward_panels_give_finite_fits(case, backend):
+@pytest.mark.parametrize("start", ["spectral", "kmeans"])
+def test_awkward_panels_give_finite_fits(case, start, backend):
     simulation = simulate(n_periods=40, group_size=10, incomplete_share=0)
     data = simulation.data[0].clone()
     if case == "sparse":
@@ -280,13 +281,27 @@ def test_awkward_panels_give_finite_fits(case, backend):
     else:
         choices = {"exact": simulation.truth["common"][0], "copies": data[:, [0, 1] * 6]}
         data = (choices | {"two series": data[:, :2], "few periods": data[:4]})[case]
-    fit = GroupedFactor(n_starts=2).fit(data, backend=backend)
+    fit = GroupedFactor(start=start, n_starts=2).fit(data, backend=backend)
     assert fit.imputed.abs().max() < 100
     assert fit.firmness.isfinite().all()
     assert len(fit.groups.unique()) == fit.n_groups
     assert "PIC" in fit.summary()
     if case in ("exact", "copies"):
         assert fit.mean_squared_residual < 1e-6
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.parametrize("scale", [None, 0.9])
+def test_unstandardised_data_may_have_any_unit(unit, scale):
+    data, seen = clear_groups([30, 20], [2, 1], common=1), []
+    plain = GroupedFactor(standardize=False, penalty_scale=scale).fit(data)
+    model = GroupedFactor(standardize=False, penalty_scale=scale and scale * unit**2)
+    fit = model.fit(data * unit, dtype=torch.float32, callback=seen.append)
+    assert torch.equal(fit.groups, plain.groups)
+    assert_close(fit.fitted.double() / unit, plain.fitted, atol=0.05, rtol=0)
+    assert float(fit.pic) / unit**2 == pytest.approx(float(plain.pic), rel=1e-3)
+    assert float(seen[-1].objective) / unit**2 == pytest.approx(float(plain.mean_squared_residual), rel=1e-3)
+    assert float(plain.mean_squared_residual) == pytest.approx(float((data - plain.fitted).square().nansum()) / 6000)
 
 
 def test_frames_name_the_series_and_rebuild_the_fit():

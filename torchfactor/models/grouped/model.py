@@ -1,7 +1,7 @@
 """Grouped factors with unknown membership and missing data (Camacho and Lopez-Buenache 2021)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -129,9 +129,34 @@ class GroupedFactor(Model[GroupedFit]):
         return data.device.type == "cpu"
 
     def _estimate(self, panels: Panels, context: Context) -> GroupedFit:
+        given = panels.values.new_full(panels.lengths.shape, self.penalty_scale or 0.0)
+        if self.standardize:
+            return self._select(panels, context, given)
+        # A step takes fourth powers of the data, which large or small units would put out of range.
+        variance = panels.squares.sum(1) / panels.counts.sum(1)
+        unit, callback = variance.sqrt()[:, None, None], context.callback
+        fit = self._select(
+            replace(panels, values=panels.values / unit, squares=panels.squares / variance[:, None]),
+            replace(context, callback=callback and (lambda p: callback(replace(p, objective=p.objective * variance)))),
+            given / variance,
+        )
+        return replace(
+            fit,
+            loadings=fit.loadings * unit,
+            group_loadings=fit.group_loadings * unit,
+            mean_squared_residual=fit.mean_squared_residual * variance,
+            penalty_scale=fit.penalty_scale * variance,
+            pic=fit.pic * variance,
+            pic_table=fit.pic_table * variance[:, None, None],
+        )
+
+    def _select(self, panels: Panels, context: Context, given_scale: Tensor) -> GroupedFit:
+        """Search the models, and fit the best to full accuracy."""
         pool, series = Pool.of(panels), panels.values.shape[-1]
         space = self._space(series)
-        best, table = Search(pool, space, self.start, self.n_starts, self.seed, self.penalty_scale).run()
+        best, table = Search(pool, space, self.start, self.n_starts, self.seed).run(
+            given_scale if self.penalty_scale else None
+        )
         scale, ranks = best.candidates.scale, best.state.ranks
         chosen = best.candidates._replace(low=ranks, high=ranks, scale=torch.zeros_like(scale))
         outcome = iterate(

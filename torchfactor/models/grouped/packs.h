@@ -24,27 +24,36 @@ struct Axis {
     word stride;
 };
 
+// Eight rows by WIDE packs of a product, kept in registers.
+template <int WIDE> static STAGE void tile(
+    const real* left, Axis rows, Axis inner, const real* right, word right_stride, real* out, word out_stride
+) {
+    word row[8];
+    const real* source[8];
+    FOR(r, 8) row[r] = rows.at[r < rows.count ? r : 0], source[r] = left + row[r] * rows.stride;
+    Pack sums[8][WIDE] = {};
+    FOR(n, inner.count) {
+        const word k = inner.at[n];
+        Pack factors[WIDE];
+        FOR(w, WIDE) factors[w] = pack(right + k * right_stride + w * PACK);
+        // The next rows: the hardware does not foresee strides as long as a panel's.
+        __builtin_prefetch(source[7] + k * inner.stride + 8 * rows.stride, 0, 2);
+        FOR(r, 8) FOR(w, WIDE) sums[r][w] += source[r][k * inner.stride] * factors[w];
+    }
+    FOR(r, 8) FOR(w, WIDE) pack(out + row[r] * out_stride + w * PACK) = sums[r][w];
+}
+
 // out[i][c] = the sum over k of left[i][k] right[k][c], for the listed i and k and the first `columns` c.
 static STAGE void multiply(
-    const real* left, Axis rows, Axis inner, real* right, word right_stride, int columns, real* out, word out_stride
+    const real* left, Axis rows, Axis inner, const real* right, word right_stride, int columns,
+    real* out, word out_stride
 ) {
-    for (int first = 0; first < rows.count; first += 8) {
-        int row[8];
-        const real* source[8];
-        FOR(r, 8) {
-            row[r] = rows.at[first + r < rows.count ? first + r : first];
-            source[r] = left + row[r] * rows.stride;
-        }
-        for (int c = 0; c < columns; c += PACK) {
-            Pack sums[8] = {};
-            FOR(n, inner.count) {
-                word k = inner.at[n];
-                Pack factor = pack(right + k * right_stride + c);
-                // The next rows: the hardware does not foresee strides as long as a panel's.
-                __builtin_prefetch(source[7] + k * inner.stride + 8 * rows.stride, 0, 2);
-                FOR(r, 8) sums[r] += source[r][k * inner.stride] * factor;
-            }
-            FOR(r, 8) pack(out + row[r] * out_stride + c) = sums[r];
+    for (; rows.count > 0; rows.at += 8, rows.count -= 8) {
+        for (int c = 0; c < columns;) {
+            const int packs = (columns - c + PACK - 1) / PACK, wide = packs == 3 ? 3 : packs > 1 ? 2 : 1;
+            const auto run_tile = wide == 3 ? tile<3> : wide == 2 ? tile<2> : tile<1>;
+            run_tile(left, rows, inner, right + c, right_stride, out + c, out_stride);
+            c += wide * PACK;
         }
     }
 }
@@ -90,12 +99,13 @@ static STAGE void combine_columns(
     }
 }
 
-static STAGE void factorise(real* matrix, int size, int stride) {
+// Cholesky's factor in place; a pivot that rounding takes below `floor` is raised to it.
+static STAGE void factorise(real* matrix, int size, int stride, real floor) {
     FOR(i, size) FOR(j, i + 1) {
         real sum = matrix[i * stride + j];
         SHORT FOR(k, j) sum -= matrix[i * stride + k] * matrix[j * stride + k];
         // The diagonal keeps its inverse.
-        matrix[i * stride + j] = j < i ? sum * matrix[j * stride + j] : 1 / wp::sqrt(sum < TINY ? TINY : sum);
+        matrix[i * stride + j] = j < i ? sum * matrix[j * stride + j] : 1 / wp::sqrt(sum < floor ? floor : sum);
     }
 }
 

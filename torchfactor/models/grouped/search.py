@@ -89,7 +89,6 @@ class Search:
     start: str
     n_starts: int
     seed: int
-    penalty_scale: float | None
     scale: Tensor = field(init=False)
 
     def __post_init__(self) -> None:
@@ -101,17 +100,21 @@ class Search:
         )
         self.scale = panels.values.new_zeros(len(panels.values))
         if self.start == "kmeans" and space.common[-1]:
-            components = principal_components(panels, space.common[-1])[0]
-            self.components = torch.nn.functional.pad(components, (0, space.width - space.common[-1]))
+            count = min(space.common[-1], panels.values.shape[1])
+            components = principal_components(panels, count)[0]
+            self.components = torch.nn.functional.pad(components, (0, space.width - count))
 
-    def run(self) -> tuple[Fitted, Tensor]:
-        """Return each panel's best candidate, and the PICs (panels, groups, common), NaN where not tried."""
+    def run(self, scale: Tensor | None) -> tuple[Fitted, Tensor]:
+        """Return each panel's best candidate, and the PICs (panels, groups, common), NaN where not tried.
+
+        The `scale` (panels,) of the penalty is estimated if it is None.
+        """
         space, size = self.space, len(self.scale)
         panel = torch.arange(size, device=self.scale.device).repeat(len(space.groups))
         n_groups = panel.new_tensor(space.groups).repeat_interleave(size)
         groups = self.partitions.draw(panel, n_groups, 0)
-        if self.penalty_scale is not None:
-            self.scale += self.penalty_scale
+        if scale is not None:
+            self.scale = scale
         elif not space.is_one_model:
             self.scale = self._large_model(groups[-size:])
         fitted = self._first_fits(panel, n_groups, groups)
@@ -223,7 +226,8 @@ class Search:
 
     def _stirred(self, state: State, panel: Tensor) -> State:
         """Add a trace of noise to the groups' factors: a column that is zero would stay so."""
-        factors = torch.add(state.factors, self._noise(panel), alpha=1e-3)
+        factors = self._noise(panel)
+        torch.add(state.factors, factors, alpha=1e-3, out=factors)
         factors[:, 0] = state.factors[:, 0]
         return state._replace(factors=factors)
 

@@ -50,7 +50,8 @@ struct Candidate {
         real* scales = work;  // Until a column's turn, the floor of its squares.
         PACKS(c, across) {
             Pack sums = Pack();
-            if (in_use(c)) FOR(t, periods) sums += pack(factors + word(t) * across + c) * pack(factors + word(t) * across + c);
+            if (in_use(c)) FOR(t, periods)
+                sums += pack(factors + word(t) * across + c) * pack(factors + word(t) * across + c);
             pack(scales + c) = EPS * sums;
         }
         FOR(b, n_groups + 1) FOR(j, high[b]) {
@@ -87,7 +88,7 @@ struct Candidate {
         if (ready[s + 1]) return lower;
         // Over all periods the moments are the identity, so the shorter list will do.
         bool subtract = 2 * n_missing < periods;
-        Axis times = subtract ? Axis{missing, n_missing, across} : Axis{missing + n_missing, periods - n_missing, across};
+        Axis times{subtract ? missing : missing + n_missing, subtract ? n_missing : periods - n_missing, across};
         real *upper = gram, *below = gram + wide * stride, *mine = factors + block(s);
         if (!ready[0]) multiply(factors, first(common, 1), times, factors, across, common, upper, stride);
         multiply(mine, first(own, 1), times, factors, across, common, below, stride);
@@ -96,7 +97,7 @@ struct Candidate {
             real sum = gram[(i < common ? i : i - common + wide) * stride + (j < common ? j : j - common + wide)];
             lower[i * stride + j] = (subtract ? (i == j) - sum : sum) + (i == j) * RIDGE;
         }
-        factorise(lower, common + own, stride);
+        factorise(lower, common + own, stride, RIDGE / 2);
         ready[0] = ready[s + 1] = true;
         return lower;
     }
@@ -106,8 +107,14 @@ struct Candidate {
         const Axis everyone = first(series, 1), always = first(periods, series);
         if (common > NARROW) multiply(values, everyone, always, factors, across, common, cross, across);
         else FOR(j, common) combine_rows(values, periods, series, factors + j, across, gains, cross + j, across);
-        FOR(s, n_groups) if (high[s + 1]) multiply(
-            values, move ? everyone : group(s, 1), always, factors + block(s), across, high[s + 1], cross + block(s), across
+        int present = 0;
+        FOR(s, n_groups) present += high[s + 1] > 0;
+        // Blocks of one pack lie next to each other, and a wider product loads the data less often.
+        if (move && wide == PACK)
+            multiply(values, everyone, always, factors + wide, across, present * wide, cross + wide, across);
+        else FOR(s, present) multiply(
+            values, move ? everyone : group(s, 1), always, factors + block(s), across, high[s + 1],
+            cross + block(s), across
         );
         FOR(n, series) {
             if (patterns[n] < 0) continue;
@@ -216,7 +223,7 @@ struct Candidate {
             int rank = ranks[s + 1];
             multiply(loadings + wide, first(rank, 1), inside, loadings, stride, stride, gram, stride);
             FOR(j, rank) gram[j * stride + wide + j] = gram[j * stride + wide + j] * (1 + 8 * wide * EPS) + TINY;
-            factorise(gram + wide, rank, stride);
+            factorise(gram + wide, rank, stride, TINY);
             FOR(c, common) {
                 FOR(j, rank) work[j] = gram[j * stride + c];
                 solve_lower(gram + wide, rank, stride, work);
@@ -237,8 +244,10 @@ struct Candidate {
         const int moving = warming ? 0 : common;
         if (moving) separate_common();
         if (moving > NARROW) multiply(values, always, first(series, 1), weights, 2 * wide, common, improved, across);
-        else FOR(j, moving) combine_columns(values, periods, series, weights + j, 2 * wide, gains, improved + j, across);
-        if (warming) FOR(t, periods) PACKS(c, common) pack(improved + word(t) * across + c) = pack(factors + word(t) * across + c);
+        else FOR(j, moving)
+            combine_columns(values, periods, series, weights + j, 2 * wide, gains, improved + j, across);
+        if (warming) FOR(t, periods) PACKS(c, common)
+            pack(improved + word(t) * across + c) = pack(factors + word(t) * across + c);
         FOR(s, n_groups) if (high[s + 1])
             multiply(values, always, group(s, 1), weights + wide, 2 * wide, high[s + 1], improved + block(s), across);
         // The data hold zeros where they are missing, so the imputed cells are added here.
@@ -284,7 +293,8 @@ static STAGE void run(const Args& args) {
     c.roots = claim(c.n_groups * square), c.gram = claim(square), c.work = claim(c.across), c.active = claim(c.across);
     c.gains = claim(series);
     c.all = claim_integers(longest), c.members = claim_integers(series + 1), c.favourites = claim_integers(series);
-    c.missing = claim_integers(padded), c.starts = claim_integers(c.n_groups + 1), c.ready = claim_integers(c.n_groups + 1);
+    c.missing = claim_integers(padded), c.starts = claim_integers(c.n_groups + 1);
+    c.ready = claim_integers(c.n_groups + 1);
     FOR(i, longest) c.all[i] = i;
 
     // Columns beyond a block's own are zero in every pack that is read.
@@ -315,7 +325,8 @@ static STAGE void run(const Args& args) {
     }
 
     args.pic.row[0][0] = pic;
-    if (args.loadings.row[0]) FOR(i, 2 * series) FOR(j, width) args.loadings.row[0][i * width + j] = c.loadings[word(i) * c.wide + j];
+    if (args.loadings.row[0]) FOR(i, 2 * series) FOR(j, width)
+        args.loadings.row[0][i * width + j] = c.loadings[word(i) * c.wide + j];
     FOR(b, c.n_groups + 1) FOR(t, padded) PACKS(j, width) {
         Pack from = t < c.periods && j < c.high[b] ? pack(c.factors + word(t) * c.across + b * c.wide + j) : Pack();
         real* to = args.result.row[0] + (b * padded + t) * width + j;
