@@ -39,7 +39,7 @@ def test_the_command_line_selects_listed_cells_or_replaces_their_values():
     assert keys("experiment=listed", "model=pca", "design.n_series=40") == [(50, 40, "pca"), (90, 40, "pca")]
     assert keys("experiment=listed", "model=pca", "design.n_series=33") == [(50, 33, "pca"), (90, 33, "pca")]
     assert {cell.config["replications"] for cell in plan("experiment=listed", "replications=7").cells} == {7}
-    assert keys("experiment=toy", "design.size=range(1,4)") == [(1,), (2,), (3,)]
+    assert keys("+experiment=toy", "design.size=range(1,4)") == [(1,), (2,), (3,)]
 
 
 def test_the_default_folder_follows_what_is_computed():
@@ -75,6 +75,8 @@ def test_values_need_no_quotes_for_hydra():
         ("task=fit data.path=nowhere.csv", "nowhere.csv"),
         ("task=report", "is not a run folder"),
         ("task=study", "study._target_ needs a value"),
+        ("hydra.run.dir=here", "out=here"),
+        ("model=pca model.n_factors=from_design:blocks", "DynamicDesign has no blocks"),
         ("fit", "key=value"),
         ("--fit", "there is no flag --fit"),
     ],

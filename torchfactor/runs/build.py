@@ -80,8 +80,8 @@ def _options(node: dict[Any, Any], design: Any) -> dict[Any, Any]:
         if isinstance(value, str) and value.partition(":")[0] == _FROM_DESIGN:
             attribute = value.partition(":")[2] or str(key)
             if not hasattr(design, attribute):
-                source = "there is no design" if design is None else f"{type(design).__name__} has none"
-                raise OptionError(f"{key} needs a value: it is set to {value}, but {source}")
+                source = "real data have no design" if design is None else f"{type(design).__name__} has no {attribute}"
+                raise OptionError(f"{key} needs a value, as in model.{key}=...: it is set to {value}, but {source}")
             options[key] = getattr(design, attribute)
         else:
             options[key] = build(value, design)

@@ -92,7 +92,10 @@ class Composer:
 
     def _read(self, line: str) -> None:
         """Take in one override. Hydra's grammar has no accents or brackets outside quotes; paths and names do."""
+        line = re.sub(r"^\+(?=experiment=)", "", line)  # Hydra's own guide writes presets so.
         key, equals, text = line.partition("=")
+        if key in ("hydra.run.dir", "hydra.sweep.dir"):
+            raise OptionError(f"{key} is not used; name the folder with out={text}")
         is_path = key == "out" and not re.match(r"['\"]|null$|.*\$\{", text)
         override = None if is_path else self._parse(line)
         if override is None and equals:

@@ -49,7 +49,7 @@ class _Lines:
     def __init__(self, description: str, total: int | None, done: int) -> None:
         self.description, self.total, self.initial, self.done = description, total, done, done
         self.started = time.monotonic()
-        self.due = self.started + 1
+        self.due = self.started + (1 if total else _LOG_EVERY)
 
     def __call__(self, amount: int) -> None:
         self.done += amount
