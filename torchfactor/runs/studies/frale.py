@@ -55,13 +55,13 @@ def monthly_gdp(
             "largest relative gap to a quarter": (totals.div(published, axis=0) - 1).abs().max(),
         }
     ).rename_axis("model")
-    recent = slice(-48, None)
+    recent = slice(-24, None)
     overview = Section(
         "Monthly GDP",
         "Bands cover 95 per cent, given the autoregressive coefficients, loadings and variances.",
         tables={"comparison": comparison.T, "monthly_gdp": values, "monthly_gdp_errors": errors},
         figures={
-            "The last four years": plot_estimates(values.iloc[recent], errors.iloc[recent], target),
+            "The last two years": plot_estimates(values.iloc[recent], errors.iloc[recent], target),
             "The whole sample": plot_estimates(values, errors, target),
         },
     )
