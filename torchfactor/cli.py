@@ -19,7 +19,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     if arguments is None:
-        atexit.register(gc.freeze)  # Collecting torch's objects at exit would take half a second.
+        # Collecting among torch's objects, as they load and again at exit, would take most of a second.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

@@ -4,7 +4,6 @@ A metric set is any callable `(fit, simulation) -> {name: (batch,) tensor}`. It 
 apply to an estimator, and gives NaN where a score is not defined for one replication.
 """
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -13,7 +12,8 @@ from torch import Tensor
 from torchfactor.core.linalg import cholesky, ridged
 from torchfactor.designs.base import Simulation
 
-Metrics = Callable[[Any, Simulation], Mapping[str, Tensor]]
+# Temporaries of this many cells stay in a CPU's cache, and need no fresh pages.
+_CPU_BLOCK = 2**17
 
 
 def trace_r2(truth: Tensor, estimate: Tensor, *, centre: bool = False) -> Tensor:
@@ -31,11 +31,17 @@ def trace_r2(truth: Tensor, estimate: Tensor, *, centre: bool = False) -> Tensor
 
 def mean_squared_error(truth: Tensor, estimate: Tensor, cells: Tensor | None = None) -> Tensor:
     """Average squared errors per replication, over the chosen cells; NaN where none is chosen."""
-    errors = (estimate - truth).flatten(1)
-    if cells is None:
-        return torch.linalg.vector_norm(errors, dim=1).square() / errors.shape[1]
-    chosen = cells.flatten(1)
-    return torch.linalg.vector_norm(errors.masked_fill_(~chosen, 0), dim=1).square() / chosen.sum(1)
+    rows = max(1, _CPU_BLOCK // truth[0].numel()) if truth.device.type == "cpu" else len(truth)
+    means = []
+    for first in range(0, len(truth), rows):
+        part = slice(first, first + rows)
+        squares = (estimate[part] - truth[part]).flatten(1).square_()
+        if cells is None:
+            means.append(squares.mean(1))
+        else:
+            chosen = cells[part].flatten(1)
+            means.append(squares.masked_fill_(~chosen, 0).sum(1) / chosen.view(torch.uint8).sum(1, dtype=torch.int32))
+    return torch.cat(means)
 
 
 def recovery(fit: Any, simulation: Simulation, centre: bool = True) -> dict[str, Tensor]:
