@@ -17,6 +17,8 @@ SAME = {
     "tabs": CLEAN.replace(",", "\t"),
     "pipes": CLEAN.replace(",", "|"),
     "spaces": "date  a  b¶2019-11  1.5 -2¶2019-12 NA 1234.5¶2020-01 3.25   4",
+    "spaces within cells": "id\tdate\tvalue¶a\t1 Nov 2019\t1,5¶a\t1 Jan 2020\t3,25¶b\t1 Nov 2019\t-2¶"
+    "b\t1 Dec 2019\t1 234,5¶b\t1 Jan 2020\t4",
     "excel hint": "sep=;¶" + CLEAN.replace(",", ";"),
     "decimal commas": "Monat;a;b¶2019-11;1,5;-2¶2019-12;.;1.234,5¶2020-01;3,25;4",
     "quoted decimal commas": 'date,a,b¶2019-11,"1,5",-2¶2019-12,,"1 234,5"¶2020-01,"3,25",4',
@@ -25,6 +27,7 @@ SAME = {
     "flags": "date,a,b¶2019-11,1.5 bp,-2*¶2019-12,: c,1234.5 (p)¶2020-01 p,3.25r,4¹",
     "flag columns": "date,a,a_flag,b,¶2019-11,1.5,,-2,e¶2019-12,,,1234.5,¶2020-01,3.25,,4,p",
     "titles": "Output, by month¶March 2020¶¶# a comment¶Source,ECB¶" + CLEAN,
+    "comments": "```csv¶# 2024 edition¶" + CLEAN.replace("2020-01", "# 2019-12,7,7¶2020-01") + "# end¶```",
     "footers": CLEAN + "Total,4.75,1236.5¶¶1) Revised¶Source: ECB, 2020¶2024-05-01",
     "metadata": ",a,b¶Unit,%,bn¶Decimals,2,1¶Updated,2024-05-01,2024-05-02¶" + CLEAN[9:],
     "metadata first": "Title,Apples,Beans¶CDID,a,b¶Unit,m,m¶" + CLEAN[9:],
@@ -45,6 +48,7 @@ SAME = {
     "across": "name,2019-11,2019-12,2020-01¶a,1.5,,3.25¶b,-2,1234.5,4",
     "across with surroundings": "Title¶¶no,name,unit,2019M11,,2019M12,2020M01¶Goods¶1,a,%,1.5,p,:,3.25¶"
     "2,b,%,-2,,1234.5,4¶Source: ECB",
+    "across with labels last": "2020-01,2019-12,2019-11,name¶-,-,-,¶3.25,,1.5,a¶4,1234.5,-2,b",
     "across with two rows of dates": ",2019,,2020¶,Nov,Dec,Jan¶a,1.5,,3.25¶b,-2,1234.5,4",
     "across with packed labels": "freq,geo\\TIME_PERIOD\t2019-11 \t2019-12 \t2020-01¶M,a\t1.5 \t: \t3.25 p¶"
     "M,b\t-2\t1234.5\t4",
@@ -122,6 +126,8 @@ FAULTS = {
         r"row 14, column 1.*duplicate",
     ),
     "duplicate in a long table": (SAME["long"] + "¶2019-11,b,5", r"row 7, column 1.*'b'.*duplicate.*row 3"),
+    "misspelt label": (SAME["long"].replace("2020-01,a", "2020-01,A."), r"row 5, column 2: 'A.' is spelt 'a' in row 2"),
+    "empty dates": ("date,a¶,1.5¶,2.5", r"row 2, column 1.*not a date"),
     "duplicate name": (CLEAN.replace(",b", ",a"), r"row 1, column 3.*'a'.*duplicate.*column 2"),
     "duplicate name across": (SAME["across"].replace("¶b", "¶a"), r"row 3, column 1.*duplicate.*row 2"),
     "impossible last date": (CLEAN + "2020-13,1,2", r"row 5, column 1: '2020-13' is not a date"),
@@ -135,6 +141,7 @@ FAULTS = {
     "open quote": ('date,a,note¶2020,1,"so¶2021,2,x¶2022,3,y', r"row 2: a quote"),
     "gaps between spaces": ("date a b¶2020 1.5 2¶2021 3¶2022 4.5 5", r"row 3.*cells between spaces"),
     "bad code": ("date,a¶Transform:,9¶2020,1¶2021,2", r"row 2, column 2.*1 to 7"),
+    "footer only": ("a b¶NA¶1.5 Total", "row 2"),
     "empty": ("", "is empty"),
     "names only": ("date,a,b", "no rows of numbers"),
     "web page": ("<!DOCTYPE html>¶<html><body>Not found</body></html>", "HTML"),
@@ -201,6 +208,11 @@ def test_numbers_under_an_unknown_label_are_not_skipped_silently(read):
     for content in (CLEAN + "latest,1,2", CLEAN.replace("¶", "¶before,1,2¶", 1)):
         with pytest.warns(TorchfactorWarning, match=r"row [25] holds numbers"):
             assert_frame_equal(read(content).frame, EXPECTED)
+
+
+def test_a_row_of_totals_across_is_kept_with_a_warning(read):
+    with pytest.warns(TorchfactorWarning, match="'Total' is the sum"):
+        assert list(read(SAME["across"] + "¶Total,-0.5,1234.5,7.25").frame) == ["a", "b", "Total"]
 
 
 def test_a_label_that_changes_once_does_not_make_a_wide_table_long(read):

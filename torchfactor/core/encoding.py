@@ -92,6 +92,10 @@ class Encoder:
             return {"type": kind, "value": value.isoformat()}
         if isinstance(value, datetime.timedelta):
             return {"type": "timedelta", "value": pd.Timedelta(value).isoformat()}
+        if isinstance(value, pd.Interval):
+            return {"type": "interval", "parts": self.encode([value.left, value.right, value.closed], path)}
+        if value is pd.NA:
+            return None
         if isinstance(value, PurePath):
             return str(value)
         raise FormatError(f"{path} holds a {type(value).__name__}, which cannot be saved")
@@ -173,6 +177,7 @@ _BUILDERS: dict[str, Callable[[dict[str, Any]], Any]] = {
     "frame": lambda node: pd.DataFrame(*node["parts"]),
     "period": lambda node: pd.Period(ordinal=node["ordinal"], freq=node["frequency"]),
     "timestamp": lambda node: pd.Timestamp(node["value"]),
+    "interval": lambda node: pd.Interval(*node["parts"]),
     "timedelta": lambda node: pd.Timedelta(node["value"]),
     "date": lambda node: datetime.date.fromisoformat(node["value"]),
     "index": lambda node: pd.Index(node["items"], tupleize_cols=False),

@@ -4,7 +4,7 @@ import difflib
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from torchfactor.data.frequency import WORDS, at_own_frequency, frequency_of, sp
 from torchfactor.data.source import Source, counted, listed, matches
 from torchfactor.data.transform import Code, apply_codes, remove_outliers
 
-Codes = Code | Mapping[Any, Code] | Sequence[Code] | pd.Series
+Codes: TypeAlias = Code | Mapping[Any, Code] | Sequence[Code] | pd.Series
 Names = str | Iterable[Hashable]
 
 
@@ -146,6 +146,7 @@ class Panel:
             return {**self.codes, **given}
         if isinstance(codes, str) or not isinstance(codes, Iterable):
             return dict.fromkeys(names, codes)
+        codes = list(codes)
         if len(codes) != len(names):
             raise OptionError(f"codes has {len(codes)} entries for {len(names)} series")
         return dict(zip(names, codes, strict=True))

@@ -51,7 +51,7 @@ def as_code(value: Any, series: Hashable) -> Code:
     if isinstance(code, str) and code.isdecimal():
         code = int(code)
     if isinstance(code, Real | str) and not isinstance(code, bool) and code in RULES:
-        return code if isinstance(code, str) else int(code)
+        return code if isinstance(code, str) else round(float(code))
     names = ", ".join(key for key in RULES if isinstance(key, str))
     raise OptionError(f"the code of series {series!r} must be 1 to 7 or one of {names}, not {value!r}")
 

@@ -5,8 +5,10 @@ field added to one needs a default. Nothing is imported or run on a file's say.
 """
 
 import json
+import pkgutil
 import sys
 from collections.abc import Iterator
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 import torchfactor
+from torchfactor import models
 from torchfactor.core.devices import resolve_device
 from torchfactor.core.encoding import Decoder, Encoder, is_record
 from torchfactor.core.errors import FormatError
@@ -25,6 +28,8 @@ from torchfactor.models.fit import Fit
 
 FORMAT = "torchfactor.fit"
 FORMAT_VERSION = 1
+
+_SYMPTOMS_OF_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 
 def save(fit: Fit, path: str | PathLike[str]) -> None:
@@ -66,7 +71,7 @@ def load(path: str | PathLike[str], device: str | torch.device = "auto") -> Any:
             raise FormatError("it holds no fit")
     except (FormatError, OSError) as error:
         raise FormatError(f"cannot load {path}: {error}") from error
-    except (SafetensorError, ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (SafetensorError, *_SYMPTOMS_OF_DAMAGE) as error:
         raise FormatError(f"cannot load {path}: it is truncated, damaged or not a saved fit ({error})") from error
     return fit
 
@@ -102,7 +107,7 @@ def _name_of(kind: type) -> str:
 
 
 def _class_of(name: str, holder: type | None) -> type:
-    """Find a class among those already imported."""
+    """Find one of our classes, or one of the user's that is already imported."""
     for kind in _candidates(name, holder):
         if is_record(kind) and _name_of(kind) == name:
             return kind
@@ -121,6 +126,9 @@ def _candidates(name: str, holder: type | None) -> Iterator[Any]:
         return
     # Families reuse names such as Params, so look first where the class that holds this one was defined.
     near = [base.__module__ for base in holder.__mro__] if holder else []
-    for module in (*near, *sorted(sys.modules, key=lambda other: not other.startswith("torchfactor.models"))):
+    family = near[0].rpartition(".")[0] if near else "torchfactor.models"
+    for module in (*near, *sorted(sys.modules, key=lambda other: not other.startswith(family))):
         if _ours(module):
             yield vars(sys.modules[module]).get(name)
+    for module_info in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
+        yield vars(import_module(module_info.name)).get(name)

@@ -240,7 +240,7 @@ def _cycles(grid: Grid, years: Axis, column: int) -> bool:
     if _name(grid, column, words.NUMERIC_KEY) or (named and years.dated.sum() < 8):
         return False
     numbers = grid.numbers(slice(int(np.argmax(years.dated)), None), column)
-    numbers = numbers[np.isfinite(numbers)]
+    numbers = numbers[numbers <= 12]
     moves = np.abs(np.diff(numbers))
     return numbers.max() in (4, 10, 12) and np.isin(moves[moves > 0], (1, 3, 9, 11)).mean() > 0.7
 

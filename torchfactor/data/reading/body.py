@@ -42,7 +42,7 @@ def dated_rows(grid: Grid, axis: Axis, options: Options) -> np.ndarray:
     series = numeric[rows].any(0)
     numeric &= series
     dropped = []
-    for row in np.flatnonzero(~dated & filled.any(1)):
+    for row in np.flatnonzero(~dated & filled.any(1)).tolist():
         label = " ".join(grid.text[row, list(axis.columns)]).strip()
         if row > first and _repeats_header(grid, row, first):
             if row > last and numeric[row:].any():
@@ -53,10 +53,11 @@ def dated_rows(grid: Grid, axis: Axis, options: Options) -> np.ndarray:
             below_names = text[:row, series].all(1).any() if header is None else row > header
             named = not (below_names or (grid.numbers(row, numeric[row]) % 1).any())
             is_data = _like_a_date(label) or not (label or named or grid.turned or text[row].any())
-            is_data &= header is None or row > header
-            doubtful = row == first - 1 and not named and label not in words.CODES
+            is_data = is_data and (header is None or row > header)
+            doubtful = bool(row == first - 1) and not named and label not in words.CODES
         elif row > last:
-            is_data, doubtful = _like_a_date(label) or not (label or text[row].any()), True
+            doubtful = not any(cell in words.SUMMARY for cell in grid.text[row, text[row]])
+            is_data = doubtful and (_like_a_date(label) or not (label or text[row].any()))
         else:
             is_data, doubtful = label not in words.SUMMARY, False
             if not grid.turned and sum(len(cell) > 3 for cell in grid.text[row, text[row] & series]) > 1:
@@ -130,7 +131,9 @@ def undated_rows(grid: Grid, options: Options) -> np.ndarray:
     first, last = candidates[0], candidates[-1]
     while first - 1 > header and not text[first - 1].any() and (header >= 0 or filled[first - 1].any()):
         first -= 1
-    while last > first and any(c in words.SUMMARY or c in words.METADATA for c in grid.text[last, text[last]][:1]):
+    while last > candidates[0] and any(
+        c in words.SUMMARY or c in words.METADATA for c in grid.text[last, text[last]][:1]
+    ):
         last = candidates[candidates < last][-1]
     # In a single column, text after the numbers could as well be a spoilt value as a footer.
     while last + 1 < grid.shape[0] and (
@@ -149,8 +152,8 @@ def _undated_header(grid: Grid, candidates: np.ndarray) -> int:
     series = series if series.any() else grid.numeric.any(0)
     worded = ((grid.kind[:middle] == TEXT) & series).sum(1)
     unnumbered = ~(grid.numeric[:middle] & series).any(1)
-    full = np.flatnonzero((2 * worded > series.sum()) | unnumbered & grid.filled[:middle, series].all(1))
-    full = [row for row in full if worded[row] or row < candidates[0] == 1]
+    complete = (2 * worded > series.sum()) | (unnumbered & grid.filled[:middle, series].all(1))
+    full = [row for row in np.flatnonzero(complete) if worded[row] or row < candidates[0] == 1]
     if full:
         return int(full[0])
     top = candidates[0]

@@ -13,6 +13,8 @@ from torchfactor.data.reading.numbers import EMPTY, MARK, NUMBER, classify
 from torchfactor.data.reading.options import Options
 from torchfactor.data.source import quoted
 
+Position = int | np.integer
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -91,16 +93,16 @@ class Grid:
         parts = {name: getattr(self, name).T for name in ("text", "kind", "point", "comma")}
         return replace(self, rows=self.columns, columns=self.rows, turned=not self.turned, header=None, **parts)
 
-    def places(self, rows: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
+    def places(self, rows: np.ndarray, column: Position) -> tuple[np.ndarray, np.ndarray]:
         """Return the file's row and column numbers for cells of one column."""
         along, fixed = self.rows[rows], np.broadcast_to(self.columns[column], len(rows))
         return (fixed, along) if self.turned else (along, fixed)
 
-    def place(self, row: int, column: int) -> str:
+    def place(self, row: Position, column: Position) -> str:
         rows, columns = self.places(np.array([row]), column)
         return f"row {rows[0]}, column {columns[0]}"
 
-    def error(self, row: int, column: int, message: str) -> DataError:
+    def error(self, row: Position, column: Position, message: str) -> DataError:
         return DataError(f"{self.file}, {self.place(row, column)}: {message}")
 
     def unnamed(self, column: int) -> str:

@@ -1,5 +1,6 @@
 """Long tables: one row per series and period."""
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchfactor.data.reading.grid import Grid, tidy
 from torchfactor.data.reading.names import distinguishing, refined
 from torchfactor.data.reading.numbers import TEXT
 from torchfactor.data.reading.options import Options
+from torchfactor.data.source import quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,31 @@ def find_keys(grid: Grid, axis: Axis | None, rows: np.ndarray, names: list[str],
         labels.append(cells)
         groups = refined(groups, pd.factorize(cells)[0])
     firsts = np.unique(groups, return_index=True)[1]
-    return Keys(columns, groups, [".".join(cells[first] for cells in labels) for first in firsts])
+    keys = Keys(columns, groups, [".".join(cells[first] for cells in labels) for first in firsts])
+    if options.keys is None:
+        _refuse_misspelt(grid, axis, rows, keys, labels, firsts)
+    return keys
+
+
+def _refuse_misspelt(
+    grid: Grid, axis: Axis, rows: np.ndarray, keys: Keys, labels: list[np.ndarray], firsts: np.ndarray
+) -> None:
+    """Refuse labels like "gdp" and "GDP." that never share a date: they split one series in two."""
+    seen: dict[tuple[str, ...], int] = {}
+    for group, first in enumerate(firsts):
+        spelling = tuple(unicodedata.normalize("NFKC", cells[first]).casefold().rstrip(".") for cells in labels)
+        other = seen.setdefault(spelling, group)
+        if other != group and not np.intersect1d(*(axis.codes[rows[keys.groups == g]] for g in (group, other))).size:
+            column, cells = next(
+                pair for pair in zip(keys.columns, labels, strict=True) if pair[1][first] != pair[1][firsts[other]]
+            )
+            earlier = firsts[other]
+            raise grid.error(
+                rows[first],
+                column,
+                f"{quoted(cells[first])} is spelt {quoted(cells[earlier])} in row {grid.rows[rows[earlier]]}; "
+                "spell them alike, or set `keys` to read them as two series",
+            )
 
 
 def _labels(grid: Grid, rows: np.ndarray, column: int) -> np.ndarray:

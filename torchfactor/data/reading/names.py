@@ -12,6 +12,7 @@ from torchfactor.data.reading.body import fixed_header
 from torchfactor.data.reading.grid import Grid, tidy
 from torchfactor.data.reading.numbers import NUMBER, TEXT
 from torchfactor.data.reading.options import Options
+from torchfactor.data.source import listed
 from torchfactor.data.transform import Code, as_code
 
 
@@ -49,6 +50,8 @@ def find_codes(grid: Grid, first: int, columns: dict[int, str]) -> dict[str, Cod
         if any(label in words.CODES for label in grid.text[row, grid.kind[row] == TEXT]) and not any(
             grid.text[row, column] in words.CODES for column in columns
         ):
+            if uncoded := [name for column, name in columns.items() if not grid.text[row, column]]:
+                grid.notes.append(f"no transformation code for {listed(uncoded)}")
             return {name: _code(grid, row, c, name) for c, name in columns.items() if grid.text[row, c]}
     return {}
 
@@ -79,9 +82,10 @@ def _header_row(grid: Grid, axis: Axis | None, first: int, series: np.ndarray) -
     titles = (filled.sum(1) == 1) & filled[:, np.argmax(used)] & (series.sum() > 1)
     candidates = np.flatnonzero((counts > 0) & ~titles)
     if not len(candidates):
-        lone = first and series.sum() == 1 and filled[-1].sum() == 1 and grid.rows[first] - grid.rows[first - 1] == 1
-        return first - 1 if lone and grid.separator and _label(grid, axis, first - 1) not in words.DATE else -1
-    breaks = np.cumsum(~filled.any(1) | (np.diff(grid.rows[:first], prepend=0) > 1))
+        # R names a single series in a row that has no cell for the dates.
+        lone = first and used.sum() == 2 and filled[-1].sum() == 1 and grid.rows[first] - grid.rows[first - 1] == 1
+        plain = lone and not _is_metadata(grid, axis, first - 1) and _label(grid, axis, first - 1) not in words.DATE
+        return first - 1 if plain and grid.separator else -1
 
     def merit(row: int) -> tuple[bool, bool, bool, bool, int, int, int]:
         label = _label(grid, axis, row)
@@ -89,9 +93,10 @@ def _header_row(grid: Grid, axis: Axis | None, first: int, series: np.ndarray) -
         hinted = most and (label in words.DATE or label in words.IDENTIFIER)
         fitting = not filled[row, ~used].any() or grid.separator != " "
         worded = (grid.kind[row, series] != NUMBER).any()
-        return hinted and worded, not _is_metadata(grid, axis, row), fitting, hinted, counts[row], breaks[row], -row
+        apart = row == first - 1 and row > 0 and (grid.rows[row] - grid.rows[row - 1] > 1 or not filled[row - 1].any())
+        return hinted and worded, not _is_metadata(grid, axis, row), fitting, hinted, counts[row], apart, -row
 
-    best = int(max(candidates, key=merit))
+    best = max(candidates.tolist(), key=merit)
     return -1 if _label(grid, axis, best) in words.CODES else best
 
 
@@ -99,7 +104,10 @@ def _aligned(grid: Grid, axis: Axis | None, rows: np.ndarray, header: int, names
     """Refuse numbers to the right of the last name, unless the names skip a column of row labels, as R's do."""
     named = max((position for position, name in enumerate(names) if name), default=-1)
     beyond = np.argwhere(grid.numeric[rows, named + 1 :])
-    beyond = beyond[~np.isin(beyond[:, 1] + named + 1, axis.columns if axis else ())]
+    harmless = [
+        c for c in range(named + 1, grid.shape[1]) if (axis and c in axis.columns) or counts_rows(grid, rows, c)
+    ]
+    beyond = beyond[~np.isin(beyond[:, 1] + named + 1, harmless)]
     if not len(beyond):
         return names
     last = grid.numbers(rows, named + 1)
@@ -132,7 +140,8 @@ def _names_from_labels(grid: Grid, axis: Axis | None, first: int, series: np.nda
     worded = [row for row in rows if (grid.kind[row, series] != NUMBER).any()]
     parts: list[np.ndarray] = []
     for row in worded or rows:
-        cells, title = _filled_forward(grid.text[row]), _label(grid, axis, row)
+        cells = grid.text[row] if row == (worded or rows)[-1] else _filled_forward(grid.text[row])
+        title = _label(grid, axis, row)
         # Eurostat packs its dimensions into one cell, under a title like "freq,unit,geo\TIME_PERIOD".
         if "\\" in title and all(cell.count(",") == title.count(",") for cell in cells[series]):
             pieces = [[*cell.split(","), *[""] * title.count(",")] for cell in cells]

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from torchfactor.core.errors import DataError
 from torchfactor.data.frequency import WORDS
 from torchfactor.data.reading import words
+from torchfactor.data.reading.across import warn_of_total, without_surroundings
 from torchfactor.data.reading.axis import Axis, orient
 from torchfactor.data.reading.body import dated_rows, undated_rows
 from torchfactor.data.reading.grid import Grid
@@ -62,7 +64,7 @@ def read_table(grid: Grid, options: Options) -> Table:
         raise DataError(f"{grid.file} is empty")
     grid, axis = orient(grid.take(columns=grid.filled.any(0)) if grid.separator is None else grid, options)
     if grid.turned:
-        grid, axis = _without_surroundings(grid, axis)
+        grid, axis = without_surroundings(grid, axis)
     rows = dated_rows(grid, axis, options) if axis else undated_rows(grid, options)
     _refuse_ragged(grid, rows)
     names, header = find_names(grid, axis, rows, options)
@@ -71,7 +73,7 @@ def read_table(grid: Grid, options: Options) -> Table:
     _refuse_repeated_names(grid, header, columns, options)
     groups = keys.groups if keys else np.zeros(len(rows), int)
     titles = [_title(key, name, len(columns)) for key in (keys.names if keys else [""]) for name in columns.values()]
-    wanted = np.array([options.wants(title) for title in titles]).reshape(-1, len(columns))
+    wanted: Any = np.array([options.wants(title) for title in titles]).reshape(-1, len(columns))
     table = Table(unread=[t for t, kept in zip(titles, wanted.flat, strict=True) if not kept], notes=grid.notes)
     if not wanted.any():
         return table
@@ -80,6 +82,8 @@ def read_table(grid: Grid, options: Options) -> Table:
     table.codes.update({} if keys else find_codes(grid, rows[0], kept))
     rows, groups = rows[read], groups[read]
     values = read_values(grid.take(rows, list(columns)), wanted[groups], list(columns.values()), options)
+    if grid.turned:
+        warn_of_total(grid.file, titles, values)
     if axis:
         periods = resolve(grid, axis, rows, groups, options)
         _refuse_repeated_dates(grid, axis, rows, groups, periods, keys)
@@ -110,24 +114,6 @@ def read_table(grid: Grid, options: Options) -> Table:
 
 def _title(key: str, name: str, n_columns: int) -> str:
     return name if not key else key if n_columns == 1 else f"{key}.{name}"
-
-
-def _without_surroundings(grid: Grid, axis: Axis | None) -> tuple[Grid, Axis | None]:
-    """Drop the titles, subheadings and footers of a table whose time runs across."""
-    keep = (grid.valued[axis.dated] if axis else grid.valued).any(0)
-    if axis:
-        keep[: min(axis.columns)], keep[list(axis.columns)] = False, True
-        # A row of stray text is still a series, and must fail as one.
-        keep |= (np.arange(len(keep)) > max(axis.columns)) & (2 * grid.filled[axis.dated].sum(0) > axis.dated.sum())
-    top = max(axis.columns) if axis else 0
-    lost = [c for c in np.flatnonzero(~keep & grid.filled.any(0)) if c > top]
-    if lost:
-        labels = [grid.text[np.argmax(grid.kind[:, c] > 0), c] for c in lost]
-        grid.notes.append(f"skipped rows without values ({listed(labels, 2)})")
-    if axis:
-        columns = tuple(int(keep[:column].sum()) for column in axis.columns)
-        axis = Axis(columns, axis.labels, axis.codes, axis.stamps, axis.name)
-    return grid.take(columns=keep), axis
 
 
 def _refuse_ragged(grid: Grid, rows: np.ndarray) -> None:
@@ -163,7 +149,8 @@ def _series_columns(
     if not chosen:
         raise DataError(f"{grid.file} has no column of numbers besides its dates and labels; see `values`")
     if dropped := [titles[column] for column in free if column not in chosen]:
-        grid.notes.append(f"dropped {listed(dropped)} as labels, flags or row numbers")
+        reason = "as labels, flags or row numbers" if options.values is None else "as asked"
+        grid.notes.append(f"dropped {listed(dropped)} {reason}")
     return {column: names[column] or grid.unnamed(column) for column in chosen}
 
 
@@ -173,7 +160,7 @@ def _is_series(
     name, kind = names[column], grid.kind[rows, column]
     numbers = grid.numbers(rows, column)
     numbers, text = numbers[~np.isnan(numbers)], grid.text[rows, column][kind == TEXT]
-    if not axis and options.dates is None and len(text) + len(numbers):
+    if not axis and options.dates is None:
         varied = len(set(text)) > 1 and len(text) > len(numbers) and name not in words.FLAG
         if (varied or (name in words.DATE and not counts_rows(grid, rows, column))) and not options.drops(name):
             row = rows[np.argmax(kind == TEXT if len(text) else kind > 0)]
@@ -190,14 +177,15 @@ def _is_series(
         spoilt = sum(bool(re.match(r"[^\w]{0,2}\d", cell)) for cell in text[:20]) > len(text[:20]) / 2
         return (bool(len(numbers)) or spoilt) and name not in words.KEY and name not in words.DATE
     if not len(numbers):
-        return bool(name) and name not in words.FLAG
+        return bool(name or kind.all()) and name not in words.FLAG
     if (numbers % 1).any():
         return True
     if axis and (name in words.CALENDAR or name in words.DATE):
         return False
     leading = not grid.filled[rows, :column].any()
     if leading and any(names) and name in words.ROW_NUMBER and len(set(numbers)) == len(numbers):
-        return bool(name) and (not axis or axis.columns[0] < column) and not counts_rows(grid, rows, column)
+        consecutive = len(numbers) > 2 and (np.abs(np.diff(numbers)) == 1).all()
+        return bool(name) and (not axis or axis.columns[0] < column) and not consecutive
     # Under a name that we do not know, a short run of 1, 2, 3 may be data.
     first = leading and "trend" not in name.lower() and (axis is not None or len(rows) > 15)
     numbering = first or name in words.ROW_NUMBER or name in words.STEP

@@ -12,6 +12,7 @@ from torchfactor.data.reading.grid import Grid
 from torchfactor.data.reading.numbers import EMPTY, TEXT, parse_cell
 from torchfactor.data.reading.options import Options
 from torchfactor.data.reading.stamps import parse_stamp
+from torchfactor.data.source import counted
 
 GUESSED_ENCODING = "read as cp1252, since it is not UTF-8"
 
@@ -23,6 +24,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WESTERN = re.compile(r"[ -~\s\u00a0-\u00a3§©«»®°²³µ·À-ÏÑ-ÜßŒœà-ïñ-ü€…‰\u2013\u2014\u2018-\u201e]*")
+_COMMENTED_DATA = re.compile(r"#\s*(\d{4}|\d+[-/.]\d)")
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -38,7 +40,7 @@ def read_text(file: str, content: bytes, options: Options) -> Grid:
     separator = options.separator
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)):
         separator, lines[0] = separator or hint[1], "\n"
-    lines = ["\n" if re.match(r"```|#\s*\d", line) else line.removeprefix("# ") for line in lines]
+    _uncomment(lines, notes)
     separator = separator or _find_separator(lines)
     widest = max((line.count(separator) for line in lines), default=0) if separator != " " else 0
     check_file_cells(file, sum(not line.isspace() for line in lines), widest + 1)
@@ -50,6 +52,21 @@ def read_text(file: str, content: bytes, options: Options) -> Grid:
         kept = [position for position, row in enumerate(rows) if len(row) > 1 or any(row)]
         rows, numbers = [rows[position] for position in kept], [numbers[position] for position in kept]
     return Grid.of(file, rows, options, numbers, separator=separator, notes=notes)
+
+
+def _uncomment(lines: list[str], notes: list[str]) -> None:
+    """Blank code fences and commented-out data. Comments at the top stay, as they may hold the names."""
+    top = next((position for position, line in enumerate(lines) if line[0] not in "#`\n"), len(lines))
+    hidden = 0
+    for position in [position for position, line in enumerate(lines) if line[0] in "#`"]:
+        commented = position >= top and bool(_COMMENTED_DATA.match(lines[position]))
+        hidden += commented
+        if commented or lines[position].startswith("```"):
+            lines[position] = "\n"
+        elif position < top:
+            lines[position] = lines[position].removeprefix("# ") or "\n"
+    if hidden:
+        notes.append(f"skipped {counted(hidden, 'commented row')}")
 
 
 def _decode(file: str, content: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -100,7 +117,7 @@ def _split(file: str, lines: list[str], separator: str) -> Iterator[tuple[int, l
 def _find_separator(lines: list[str]) -> str:
     """Choose the separator under which most cells are numbers or dates."""
     filled = [line for line in lines if not line.isspace()]
-    sample = [line[:600] for line in filled[:: max(1, len(filled) // 25)]]
+    sample = [line[:2000] for line in filled[:: max(1, len(filled) // 25)]]
     scores = {}
     for separator in "\t;|,":
         rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in sample]
@@ -110,7 +127,8 @@ def _find_separator(lines: list[str]) -> str:
     spaced = [row for _, row in _split("", sample, " ")]
     rival = max([*scores.values(), _score([line] for line in sample)])
     # Names contain spaces too, so they separate only where nothing else does a passable job.
-    return " " if _score(spaced) > max(rival, 0.5 * bool(scores)) and rival < 0.7 else best
+    passable = rival >= (0.7 if best == "," else 0.25)
+    return " " if _score(spaced) > max(rival, 0.5 * bool(scores)) and not passable else best
 
 
 def _score(rows: Iterable[list[str]]) -> float:

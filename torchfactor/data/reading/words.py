@@ -47,13 +47,13 @@ DATE = Words(
 STEP = Words(_PERIOD, _MONTH, _QUARTER, _DAY, "t|date|week|step")
 # Dates that say when a figure was published, not what it refers to.
 PUBLISHED = Words(r".*(update|release|vintage|realtime|publi|revis|export|download).*")
-ROW_NUMBER = Words(r"|unnamed \d+|index|index level \d+|row|rows|row ?(names?|number|id)|obs|no|nr|id|n")
+ROW_NUMBER = Words(r"|unnamed \d+|index|idx|index level \d+|row|rows|row ?(names?|number|id)|obs|no|nr|id|n")
 # Labels of the row that holds the series' codes, in a block of metadata.
 IDENTIFIER = Words("cdid|series id|series code|series key|mnemonic")
 CODES = Words("transform|transformation|transforms|t ?codes?|transformation codes?")
 METADATA = Words(
-    r"(source|sources|quelle|units?|einheit|notes?|comment|kommentar|frequency|factors|decimals|dezimalstellen|last update"
-    r"|updated|exported|downloaded|created|release|copyright|description|dataset|multiplier|scale)\b.*"
+    r"(source|sources|quelle|units?|einheit|notes?|comment|kommentar|frequency|factors|decimals|dezimalstellen"
+    r"|last update|updated|exported|downloaded|created|release|copyright|description|dataset|multiplier|scale)\b.*"
 )
 SUMMARY = Words(r"(grand )?(total|sum|mean|average|avg|median|min|max|std|count|summe|gesamt|insgesamt)\b.*")
 FLAG = Words(r"(.* )?(flags?|status|footnotes?|notes?|remarks?|comments?|symbol|conf|obs \w+)( codes?)?")
