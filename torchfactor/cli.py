@@ -1,7 +1,5 @@
 """The `torchfactor` command. Nothing here imports torch, so help and errors in the config come at once."""
 
-import atexit
-import gc
 import io
 import os
 import sys
@@ -9,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from torchfactor.runs.compose import Composer, parse_arguments
-from torchfactor.runs.launch import execute
+from torchfactor.runs.launch import execute, tune_process
 from torchfactor.runs.plan import make_plan
 from torchfactor.runs.trouble import one_line, show_warning, wants_traceback
 
@@ -19,9 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     if arguments is None:
-        # Collecting among torch's objects, as they load and again at exit, would take most of a second.
-        gc.set_threshold(20_000)
-        atexit.register(gc.freeze)
+        tune_process()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

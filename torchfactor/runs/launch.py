@@ -1,5 +1,8 @@
 """Run a plan's jobs, here or through a Hydra launcher, and give each its own device and threads."""
 
+import atexit
+import ctypes
+import gc
 import os
 import sys
 import tempfile
@@ -19,6 +22,8 @@ from torchfactor.runs.folder import claimed, locked
 from torchfactor.runs.plan import Cell, Plan
 from torchfactor.runs.trouble import JobsFailed, one_line, show_warning, wants_traceback
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
 
 @dataclass(frozen=True)
 class Job:
@@ -27,6 +32,17 @@ class Job:
     label: str
     device: str
     work: Callable[[str], None]
+
+
+def tune_process() -> None:
+    """Set up memory management for a process that does nothing but run jobs."""
+    # Collecting among torch's objects, as they load and again at exit, would take most of a second.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
+    # Every chunk needs the memory that the last one freed. Given back, it returns a page fault at a time.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_TRIM_THRESHOLD, 2**29)
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
 
 
 def execute(plan: Plan) -> None:
