@@ -1,9 +1,13 @@
 import subprocess
 import sys
+from dataclasses import fields
+from inspect import signature
 from pathlib import Path
 
 import pytest
 
+from torchfactor import Panel, read_panel
+from torchfactor.runs.build import build
 from torchfactor.runs.compose import Composer, parse_arguments
 from torchfactor.runs.plan import make_plan
 
@@ -24,6 +28,16 @@ def test_the_quickstart_runs_unless_the_command_chooses_something_else():
     (cell,) = plan("model=pca", "design.n_factors=3").cells
     assert list(cell.config["estimators"]) == ["pca"]
     assert cell.config["estimators"]["pca"]["n_factors"] == 3
+
+
+def test_configs_offer_every_option_with_its_default():
+    for cell in plan("-m", "model=pca,static,dynamic", "design.n_factors=1").cells:
+        (node,) = cell.config["estimators"].values()
+        model = build(node)
+        assert model == type(model)()
+        assert set(node) == {"_target_", *(field.name for field in fields(model))}
+    offered = set(plan("task=fit").config["data"])
+    assert offered >= {*signature(read_panel).parameters, *signature(Panel.transformed).parameters} - {"self"}
 
 
 def test_a_grid_multiplies_a_list_of_cells():
