@@ -1,0 +1,1 @@
+"""`task=backtest`, and what the forecasting studies share with it."""

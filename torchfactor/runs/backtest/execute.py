@@ -1,0 +1,99 @@
+"""Run a backtest inside a run's folder: resume it, show progress and log to TensorBoard."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfactor.evaluation.backtest.engine import Backtest, Work
+from torchfactor.evaluation.backtest.result import BacktestResult
+from torchfactor.evaluation.backtest.timetable import Timetable
+from torchfactor.runs.backtest.store import Store, fingerprint
+from torchfactor.runs.board import Board
+from torchfactor.runs.files import safe_name
+from torchfactor.runs.run import Run
+from torchfactor.runs.terminal import say
+
+_MOST_LOGGED_TARGETS = 8
+
+
+def execute(
+    run: Run,
+    backtest: Backtest,
+    data: Any,
+    target: Any,
+    forecasters: Mapping[str, Any],
+    *,
+    name: str = "",
+    chunk_size: int | None = None,
+) -> BacktestResult:
+    """Do what `Backtest.run` does, but save each batch. A run with several backtests gives each a `name`."""
+    work = Work.of(backtest, data, target, forecasters, **run.fit_options)
+    table, chunks = work.timetable, work.chunks(chunk_size)
+    folder = run.out / "parts" / fingerprint(table.history)
+    labels = {key: f"{name} {key}".strip() if name else key for key in work.forecasters}
+    stores = {key: Store(folder / safe_name(label), table.rows[0].size) for key, label in labels.items()}
+    stored = [{key: store.read(chunk) for key, store in stores.items()} for chunk in chunks]
+    done = sum(len(chunk) for chunk, found in zip(chunks, stored, strict=True) for key in found if found[key])
+    total = len(table.rows) * len(stores)
+    if done:
+        say(f"resuming{f' {name}' * bool(name)}: {done:,} of {total:,} origins x forecasters are stored")
+    parts: dict[str, list[pd.DataFrame]] = {key: [] for key in stores}
+    with ExitStack() as stack:
+        advance = stack.enter_context(run.progress(f"{name or 'backtest'}, origins x forecasters", total, done))
+        logs = {key: Log(stack.enter_context(run.board(label)), table) for key, label in labels.items()}
+        for chunk, found in zip(chunks, stored, strict=True):
+            batch = None
+            for key, earlier in found.items():
+                if earlier is not None:
+                    parts[key] += earlier
+                    logs[key].add(chunk, pd.concat(earlier), write=False)
+                    continue
+                batch = batch or work.batch(chunk)
+                parts[key].append(work.forecast(key, chunk, *batch))
+                stores[key].write(chunk, parts[key][-1])
+                if not chunk[0]:
+                    row = f"{run.out.relative_to(run.root) / labels[key]}"
+                    logs[key].board.hparams({"forecaster": labels[key], "run": run.out.name}, row)
+                logs[key].add(chunk, parts[key][-1], write=True)
+                advance(len(chunk))
+    return work.result(parts)
+
+
+class Log:
+    """One forecaster's curves over the origins, for the first targets. A subset search logs its subsets' means."""
+
+    def __init__(self, board: Board, table: Timetable) -> None:
+        self.board, self.table = board, table
+        names = table.history.axes.series[table.targets[:_MOST_LOGGED_TARGETS]]
+        self.tags = [f"{safe_name(name)}/h={horizon}" for name in names for horizon in table.horizons]
+        self.sums = np.zeros((2, len(self.tags)))
+
+    def add(self, chunk: np.ndarray, part: pd.DataFrame, write: bool) -> None:
+        """Count a batch in the running scores; one from an earlier command has been written before."""
+        if self.board.folder is None:
+            return
+        rows, case = self.table.rows[chunk], part["case"].to_numpy() - chunk[0] * self.table.rows[0].size
+        actual = self.table.actual_values(rows, np.arange(rows.shape[1])[:, None]).reshape(-1)
+
+        def by_case(values: np.ndarray) -> np.ndarray:
+            means = pd.Series(values).groupby(case).mean().reindex(range(rows.size))
+            return means.to_numpy(float).reshape(len(chunk), -1)
+
+        forecast = part["forecast"].to_numpy()
+        failed = np.nansum(by_case(part["reason"].notna().to_numpy()), 1)
+        shown = slice(len(self.tags))
+        curves = {"forecast": by_case(forecast)[:, shown], "actual": actual.reshape(len(chunk), -1)[:, shown]}
+        squares = by_case(np.square(forecast - actual[case]))[:, shown]
+        sums = self.sums[:, None] + np.stack([np.nan_to_num(squares), ~np.isnan(squares)]).cumsum(1)
+        self.sums = sums[:, -1]
+        curves["running_rmsfe"] = np.sqrt(sums[0] / np.where(sums[1] > 0, sums[1], np.nan))
+        for position, origin in enumerate(chunk.tolist() if write else ()):
+            values = {
+                f"{kind}/{tag}": value
+                for kind, curve in curves.items()
+                for tag, value in zip(self.tags, curve[position], strict=True)
+            }
+            self.board.scalars(values | {"failed_forecasts": failed[position]}, origin)

@@ -1,0 +1,1 @@
+"""The forecasting studies of four papers, on the nearest public data."""
