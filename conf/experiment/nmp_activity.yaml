@@ -27,9 +27,9 @@ study:
         Stock market: [S&P 500, VXOCLSx]
       n_block_factors: 2
       loading_lags: 2
-      thin: 50
+      thin: 200 # four times the paper's sweeps: a few loadings change modes rarely
     four_levels:
-      blocks: # within each sub-block, the first series in the data's order leads unless named below
+      blocks:
         output:
           products: [IPFPNSS, IPFINAL, IPCONGD, IPDCONGD, IPNCONGD, IPBUSEQ, IPB51222S, IPFUELS]
           industries: [INDPRO, IPMAT, IPDMAT, IPNMAT, IPMANSICS, CUMFNS]
@@ -48,4 +48,4 @@ study:
         sales: CMRMTSPLx
         orders: AMDMNOx
       loading_lags: 2
-      thin: 50
+      thin: 200

@@ -18,7 +18,7 @@ from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
 from torchfactor.core.random import Streams
 from torchfactor.core.status import Status
-from torchfactor.core.trees import leaves, repeat
+from torchfactor.core.trees import all_close, repeat
 from torchfactor.models.base import Context, Model
 from torchfactor.models.blocks import freeze_blocks, resolve_blocks
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
@@ -182,13 +182,13 @@ class HierarchicalFactor(Model[HierarchicalFit]):
     def _kernels_agree(device: torch.device) -> bool:
         data = Streams.seeded(0, 1, device).normal(24, 6)
         data[0, [3, -1], 2] = torch.nan
-        model = HierarchicalFactor(list("aaabbb"), loading_lags=1, draws=4, burn_in=0, thin=1)
+        model = HierarchicalFactor(list("aaabbb"), 1, 2, lags=2, loading_lags=1, draws=4, burn_in=0, thin=1)
         panels, labels = Panels.of(data), Labels((pd.RangeIndex(24),), (pd.RangeIndex(6),))
         tree = model._tree(labels)
         fused, tensor = (
             run_chains(tree, model._sweeper(tree, panels, path), model._schedule, None, None) for path in (True, False)
         )
-        return all(torch.allclose(a, b, atol=1e-7) for a, b in zip(leaves(fused), leaves(tensor), strict=True))
+        return all_close(fused, tensor, 1e-7)
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> HierarchicalFit:
         tree = self._tree(given.labels, warn=True)

@@ -70,7 +70,8 @@ class Sweeper:
 
 def _balanced(plan: Tensor) -> Tensor:
     """Reorder members of falling size, so that CPU threads, which take their groups in turn, finish together."""
-    lanes = STEP.lanes(plan)
+    # Even one member fills a whole group, which spares a second compilation for small batches.
+    lanes = STEP.lanes(plan[:1].expand(1024, -1))
     if lanes == 1:
         return plan
     groups = torch.cat([plan, plan[-1:].expand(-len(plan) % lanes, -1)]).unflatten(0, (-1, lanes))

@@ -1,0 +1,113 @@
+"""Small trees, their prior, and the model written out independently of the sampler.
+
+All trees have two factors, one lag and errors of order two at most, so that they share one compiled kernel.
+"""
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.linalg import block_diag, toeplitz
+from statsmodels.tsa.arima_process import arma_acovf
+
+from torchfactor import HierarchicalFactor
+from torchfactor.core.linalg import companion, stationary_covariance
+from torchfactor.models.hierarchical.state import Laws, restrictions
+from torchfactor.models.inputs import Labels
+
+PRIOR = torch.tensor([0.3, 0.5, 0.2, 0.15, 8.0, 0.5], dtype=torch.float64)
+MODELS = {
+    "three levels": HierarchicalFactor(list("aaabb"), 1, {"a": 2}, lags=2, loading_lags=1, idiosyncratic_lags={"b": 2}),
+    # A block with sub-blocks and a series of its own, a plain block, and a series in no block.
+    "four levels": HierarchicalFactor(
+        [("a", "x"), ("a", "x"), ("a", "x"), ("a", "y"), "a", "b", "b", None],
+        2,
+        {"x": 2},
+        loading_lags={"*": 1, "b": 0},
+        block_lags={"a": 2, "y": 0},
+        idiosyncratic_lags={"x": 2, "6": 0},
+        leaders={"common": ["b", "a"], "x": [2]},
+        lagged_leaders=True,
+    ),
+}
+
+
+def tree_of(model):
+    return model._tree(Labels((pd.RangeIndex(1),), (pd.RangeIndex(len(model.blocks)),)))
+
+
+def prior_laws(tree, batch, rng):
+    """Draw equations, without the empty row, from `PRIOR`."""
+    (factors, _, order), rows = tree.shape, len(tree.owners)
+    free, fixed = (table[:-1].numpy() for table in restrictions(tree, PRIOR))
+    loading_mean, loading_var, ar_mean, ar_var, dof, scale = PRIOR.tolist()
+    loadings = rng.normal(0, loading_var**0.5, (batch, *fixed.shape))
+    loadings[..., -factors:] += loading_mean
+    ar = np.full((batch, rows, order), np.inf)
+    while (bad := ~((abs(ar[..., 1]) < 1) & (abs(ar[..., 0]) < 1 - ar[..., 1]))).any():
+        ar[bad] = (rng.normal([ar_mean, 0], ar_var**0.5, ar.shape) * free[:, -order:])[bad]
+    variance = dof * scale / rng.chisquare(dof, (batch, rows))
+    return Laws(*map(torch.from_numpy, (fixed + free[:, :-order] * loadings, ar, variance)))
+
+
+def draw_errors(laws, columns, rng):
+    """Draw stationary errors (batch, rows, columns) of order two."""
+    shocks = torch.from_numpy(rng.normal(size=(*laws.variance.shape, columns))) * laws.variance.sqrt()[..., None]
+    unit = torch.tensor([[1.0, 0], [0, 0]], dtype=torch.float64)
+    start = stationary_covariance(companion(laws.ar[..., None, :]), unit)
+    shocks[..., :2] = (torch.linalg.cholesky(start) @ shocks[..., :2, None])[..., 0]
+    for t in range(2, columns):
+        shocks[..., t] += laws.ar[..., 0] * shocks[..., t - 1] + laws.ar[..., 1] * shocks[..., t - 2]
+    return shocks
+
+
+def add_factors(tree, loadings, values, rows):
+    """Add to the errors of these rows, in this order, what their owners' factors give them."""
+    factors, lags, _ = tree.shape
+    for row in rows:
+        for factor, source in enumerate(tree.factor_rows[tree.owners[row]] if tree.owners[row] >= 0 else ()):
+            for lag in range(lags + 1):
+                weight = loadings[:, row, (lags - lag) * factors + factor, None]
+                values[:, row, lag:] += weight * values[:, source, : values.shape[-1] - lag]
+    return values
+
+
+def top_down(tree):
+    return [*range(tree.n_series, len(tree.owners)), *range(tree.n_series)]
+
+
+def dense_covariance(tree, laws, periods):
+    """Return the covariance (rows, periods, rows, periods) of all variables under one set of equations."""
+    rows, columns = len(tree.owners), periods + tree.origin
+    errors = block_diag(
+        *(
+            toeplitz(arma_acovf([1, *-ar.numpy()], [1], columns, float(variance)))
+            for ar, variance in zip(laws.ar, laws.variance, strict=True)
+        )
+    )
+    impulses = torch.eye(rows * columns, dtype=torch.float64).view(-1, rows, columns)
+    effects = add_factors(tree, laws.loadings[None], impulses, top_down(tree))[..., tree.origin :].flatten(1).numpy()
+    return (effects.T @ errors @ effects).reshape(rows, periods, rows, periods)
+
+
+def dense_posterior(tree, laws, data, known_zero=()):
+    """Condition on data (time, series); return means (rows, time) and their covariance, with both axes flat."""
+    values = np.full((len(tree.owners), len(data)), np.nan)
+    values[: tree.n_series] = data.numpy().T
+    for row, first in known_zero:
+        values[row, first:] = 0
+    seen = ~np.isnan(values.ravel())
+    covariance = dense_covariance(tree, laws, len(data)).reshape(values.size, -1)
+    gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen]).T
+    return (gain @ values.ravel()[seen]).reshape(values.shape), covariance - gain @ covariance[seen]
+
+
+def ragged(data):
+    """Hide a late start, a gap, a lone cell, a whole period, and the end of the first block."""
+    data = data.clone()
+    data[..., :3, 0] = data[..., 2:5, 3] = data[..., 1, 1] = data[..., 6, :] = data[..., -2:, :3] = torch.nan
+    return data
+
+
+def with_empty_row(laws):
+    pad = torch.nn.functional.pad
+    return Laws(pad(laws.loadings, (0, 0, 0, 1)), pad(laws.ar, (0, 0, 0, 1)), pad(laws.variance, (0, 1), value=1.0))

@@ -1,0 +1,181 @@
+"""The sampler against the dense posterior, and against the joint distribution of parameters and data."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.models.hierarchical import oracle
+from torchfactor import HierarchicalFactor
+from torchfactor.core.random import Streams
+from torchfactor.core.trees import repeat, take, tree_map
+from torchfactor.models.hierarchical.conditional import drawn_values, expected_values
+from torchfactor.models.hierarchical.dynamics import decompose, predict
+from torchfactor.models.hierarchical.state import Moves, State, lay_out
+from torchfactor.models.hierarchical.sweeper import Sweeper
+
+TREES = {name: oracle.tree_of(model) for name, model in oracle.MODELS.items()}
+PERIODS = 10
+
+
+def case(tree, seed):
+    rng = np.random.default_rng(seed)
+    data = oracle.ragged(torch.from_numpy(rng.normal(size=(1, PERIODS, tree.n_series))))
+    return oracle.prior_laws(tree, 1, rng), data
+
+
+def assert_draws_match(draws, mean, covariance):
+    """Compare draws (count, rows, time) with exact moments, in units of their own standard errors."""
+    draws, count, variance = draws.flatten(1).numpy(), len(draws), covariance.diagonal()
+    open_ = variance > 1e-10
+    np.testing.assert_allclose(draws[:, ~open_] - mean.ravel()[~open_], 0, atol=1e-6)
+    centred, covariance, variance = (draws - mean.ravel())[:, open_], covariance[open_][:, open_], variance[open_]
+    assert np.abs(centred.mean(0) / np.sqrt(variance / count)).max() < 4.5
+    errors = np.sqrt((np.outer(variance, variance) + covariance**2) / count)
+    assert np.abs((centred.T @ centred / count - covariance) / errors).max() < 5
+
+
+@pytest.mark.parametrize("name", TREES)
+def test_sweeps_draw_factors_and_missing_cells_from_the_dense_posterior(name, device):
+    tree, count = TREES[name], 4000
+    laws, data = case(tree, 1)
+    keys = Streams.seeded(0, count).keys
+    problem, values = lay_out(tree, data, torch.tensor([PERIODS]), keys, oracle.PRIOR)
+    state = State(values, repeat(oracle.with_empty_row(laws), count), values.new_zeros(values.shape[:2]))
+    sweeper = Sweeper(*tree_map(lambda tensor: tensor.to(device), (problem, state)), fused=True)
+    for number in range(60):
+        sweeper.sweep(number, Moves(laws=False, edges=number == 59))
+    draws = sweeper.state.values[:, :-1, tree.origin :].cpu()
+    assert_draws_match(draws, *oracle.dense_posterior(tree, take_one(laws), data[0]))
+
+
+def test_the_simulation_smoother_draws_from_the_dense_posterior():
+    tree, count = TREES["four levels"], 2000
+    laws, data = case(tree, 2)
+    given_ = repeat((laws, data, torch.tensor([PERIODS])), count)
+    draws = drawn_values(tree, *given_, Streams.seeded(0, count).keys, True)[..., tree.origin :]
+    assert_draws_match(draws, *oracle.dense_posterior(tree, take_one(laws), data[0]))
+
+
+def take_one(laws):
+    return tree_map(lambda table: table[0], laws)
+
+
+@given(seed=st.integers(0, 999), name=st.sampled_from(sorted(TREES)), fused=st.sampled_from([True, True, False]))
+def test_expectations_equal_the_dense_posterior_mean(seed, name, fused):
+    tree = TREES[name]
+    laws, data = case(tree, seed)
+    found = expected_values(tree, laws, data, torch.tensor([PERIODS]), fused)[0, :, tree.origin :]
+    np.testing.assert_allclose(found, oracle.dense_posterior(tree, take_one(laws), data[0])[0], atol=1e-6)
+
+
+@given(seed=st.integers(0, 999), name=st.sampled_from(sorted(TREES)))
+def test_variances_and_forecasts_equal_the_dense_ones(seed, name):
+    tree, known, steps = TREES[name], 5, 3
+    rng = np.random.default_rng(seed)
+    laws, rows, series = oracle.prior_laws(tree, 1, rng), len(tree.owners), tree.n_series
+    covariance = oracle.dense_covariance(tree, take_one(laws), known + steps)
+    totals = decompose(tree, laws).variances[0].sum(-1).numpy()
+    np.testing.assert_allclose(totals, covariance[:series, 0, :series, 0].diagonal(), rtol=1e-7)
+
+    past = rng.normal(size=(rows, known))
+    cross = covariance[:series, known:, :, :known].reshape(series * steps, -1)
+    gain = np.linalg.solve(covariance[:, :known, :, :known].reshape(past.size, -1), cross.T).T
+    means, variances = predict(tree, laws, torch.from_numpy(past[None, :, -3:]), steps)
+    np.testing.assert_allclose(means.flatten(), gain @ past.ravel(), atol=1e-6)
+    np.testing.assert_allclose(variances.flatten(), np.repeat(totals, steps) - (gain * cross).sum(1), rtol=1e-6)
+
+
+def test_variance_shares_match_a_long_simulation():
+    tree, rng = TREES["four levels"], np.random.default_rng(3)
+    laws = oracle.prior_laws(tree, 1, rng)
+    errors = oracle.draw_errors(repeat(laws, 200), 1000, rng)
+    depths = torch.tensor(
+        [3] * tree.n_series + [d for d, n in zip(tree.depths, tree.sizes, strict=True) for _ in range(n)]
+    )
+    parts = [
+        oracle.add_factors(tree, laws.loadings, errors * (depths == level)[:, None], oracle.top_down(tree))
+        for level in range(4)
+    ]
+    variances = torch.stack([part[:, : tree.n_series, 10:].square().mean((0, 2)) for part in parts], -1)
+    total = sum(parts)[:, : tree.n_series, 10:].square().mean((0, 2))
+    ours = decompose(tree, laws).variances[0]
+    np.testing.assert_allclose(ours / ours.sum(-1, keepdim=True), variances / total[:, None], atol=0.01)
+
+
+def joint_distribution_drift(tree, count=6000, sweeps=16, spoil=lambda problem: problem):
+    """Run Geweke's (2004) test: alternate sweeps with new data, and return the largest z-score of any change.
+
+    Each chain starts from the prior, so that a correct sweep leaves every statistic's distribution as it is.
+    """
+    rng, series = np.random.default_rng(0), tree.n_series
+    laws = oracle.prior_laws(tree, count, rng)
+    data = oracle.ragged(torch.zeros(count, PERIODS, series, dtype=torch.float64))
+    problem, values = lay_out(tree, data, torch.full((count,), PERIODS), Streams.seeded(0, count).keys, oracle.PRIOR)
+    errors = oracle.draw_errors(laws, values.shape[-1], rng)
+    values[:, :-1] = oracle.add_factors(tree, laws.loadings, errors, oracle.top_down(tree))
+    sweeper = Sweeper(spoil(problem), State(values, oracle.with_empty_row(laws), values[..., 0] * 0), True)
+
+    def statistics(state):
+        loadings, ar, variance = (table[:, :-1] for table in state.laws)
+        paths = state.values[:, :-1, tree.origin :]
+        fitted = oracle.add_factors(tree, loadings, state.values[:, :-1].clone(), range(len(tree.owners)))
+        errors = (2 * paths - fitted[..., tree.origin :]) / variance.sqrt()[..., None]
+        products = [paths[:, :, None, 4] * paths[:, None, :, 4], errors[..., 1:] * errors[..., :-1], errors**2]
+        parts = [loadings, loadings**2, ar, ar**2, variance.log(), paths[..., [0, -1]] ** 2, *products]
+        return torch.cat([part.flatten(1) for part in parts], 1).tanh()
+
+    before = statistics(sweeper.state)
+    for number in range(sweeps):
+        state = sweeper.state
+        if number:
+            laws = tree_map(lambda table: table[:, :series], state.laws)
+            state.values[:, :series] = oracle.draw_errors(laws, values.shape[-1], rng)
+            oracle.add_factors(tree, laws.loadings, state.values, range(series))
+        sweeper.sweep(number, Moves(edges=number == sweeps - 1))
+    change = statistics(sweeper.state) - before
+    return float((change.mean(0) / change.std(0)).nan_to_num().abs().max() * count**0.5)
+
+
+# Several hundred statistics pass this limit by chance once in 300 runs.
+LIMIT = 4.5
+
+
+@pytest.mark.parametrize("name", TREES)
+def test_the_whole_sampler_keeps_the_joint_distribution(name):
+    assert joint_distribution_drift(TREES[name]) < LIMIT
+
+
+def blind_to_parents(problem):
+    empty = problem.spans.shape[1] - 1
+    return problem._replace(groups=tuple(g._replace(above=torch.full_like(g.above, empty)) for g in problem.groups))
+
+
+def one_degree_too_many(problem):
+    return problem._replace(prior=problem.prior * torch.tensor([1, 1, 1, 1, 9 / 8, 8 / 9]))
+
+
+@pytest.mark.parametrize("name", TREES)
+@pytest.mark.parametrize("spoil", [blind_to_parents, one_degree_too_many])
+def test_the_joint_test_catches_a_wrong_conditional(name, spoil):
+    assert joint_distribution_drift(TREES[name], count=1500, sweeps=8, spoil=spoil) > 1.5 * LIMIT
+
+
+@pytest.mark.parametrize("name", TREES)
+def test_both_paths_draw_the_same_numbers(name):
+    tree = TREES[name]
+    laws, data = case(tree, 4)
+    data, lengths = torch.cat([data, data.roll(-1, 1)]), torch.tensor([PERIODS, PERIODS - 1])
+    data[1, -1] = torch.nan
+    problem, values = lay_out(tree, data, lengths, Streams.seeded(0, 6).keys, oracle.PRIOR)
+    state = State(values, take(oracle.with_empty_row(laws), torch.zeros(6, dtype=torch.int64)), values[..., 0] * 0)
+    sweepers = [Sweeper(problem, state, fused) for fused in (True, False)]
+    for number in range(12):
+        for sweeper in sweepers:
+            sweeper.sweep(number, Moves(edges=number % 3 == 0))
+    torch.testing.assert_close(*(sweeper.state for sweeper in sweepers))
+
+
+def test_the_self_check_passes(device):
+    assert HierarchicalFactor._kernels_agree(torch.device(device))
