@@ -31,7 +31,7 @@ class Calendar:
     rounds: Sequence[str | int] | None = None
 
     def __post_init__(self) -> None:
-        given = self.lags if isinstance(self.lags, Mapping) else {"*": self.lags}
+        given: Mapping[Any, Any] = self.lags if isinstance(self.lags, Mapping) else {"*": self.lags}
         lags = {key: tuple(value) if _is_list(value) else (value,) for key, value in given.items()}
         rounds = range(1, max(map(len, lags.values()), default=1) + 1) if self.rounds is None else self.rounds
         if not _is_list(rounds) or not rounds or len(set(map(str, rounds))) < len(rounds):

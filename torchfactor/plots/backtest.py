@@ -25,8 +25,7 @@ def plot_forecasts(table: pd.DataFrame, models: Sequence[str], title: str) -> Fi
         along = times.loc[part["period"].to_numpy()].to_numpy()
         axis.plot(along, part["forecast"], color=colour, linewidth=1.1, marker=".", markersize=2, label=plain(name))
         if name in banded:
-            band = {"color": colour, "alpha": 0.13, "linewidth": 0, "label": "its interval"}
-            axis.fill_between(along, part["lower"], part["upper"], **band)
+            axis.fill_between(along, part["lower"], part["upper"], facecolor=colour, alpha=0.13, label="its interval")
     return _finished(figure, axis, title, "period forecast", "")
 
 

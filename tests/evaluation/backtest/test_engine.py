@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.evaluation.backtest.cases import BLOCKS, monthly
+from tests.evaluation.backtest.cases import BLOCKS, monthly, with_quarterly
 from torchfactor import (
     PCA,
     Autoregression,
     Backtest,
     BlockFactor,
     Calendar,
+    Disaggregation,
     DynamicFactor,
     FactorRegression,
     Factors,
@@ -133,10 +134,8 @@ def test_early_origins_fail_with_their_reasons():
     with pytest.warns(TorchfactorWarning, match="forecasts failed"):
         result = Backtest("2000-01", "2001-12").run(frame, "a1", forecasters, backend="tensor")
     counts = result.failures.groupby(["model", "reason"]).size()
-    assert counts["dynamic"].to_dict() == {
-        "no series has 10 observations that differ": 9,
-        "the target is not among the series that the model could use": 8,
-    }
+    assert counts["dynamic"].to_dict() == {"the target is constant, or has fewer than 10 observations": 17}
+    assert counts["search"]["no series has 10 observations that differ"] == 9
     assert counts["ar"].tolist() == counts["sum"].tolist() == [13] and counts["sum"].index[0].startswith(
         "a1: the equation"
     )
@@ -177,6 +176,7 @@ def run(forecaster=None, data=FRAME, target="a1", **options):
         (lambda: run(data=[FRAME.to_numpy()]), "vintages need periods"),
         (lambda: run(Autoregression(40)), "no forecast could be made; it at 2003-07: the equation has too few"),
         (lambda: run(FactorRegression("*", 1, 300)), "2,402 coefficients is past the limit"),
+        (lambda: run(Disaggregation(rho=0.5), with_quarterly(FRAME)), "only reads 'a1'"),
         (lambda: run(PCA), "needs a model"),
         (lambda: run(PCA(9)), "it: n_factors=9 must not exceed"),
         (lambda: run(ModelForecast(DynamicFactor(), "b*")), "'a1' is not among"),

@@ -150,11 +150,9 @@ class Work:
             )
 
         now = samples(chunk)
-        sources, anchors = np.unique(table.schedule.anchor[chunk], return_inverse=True)
+        sources, places = np.unique(table.schedule.anchor[chunk], return_inverse=True)
         training = now if backtest.refit_every == 1 else samples(sources)
-        columns, anchors, rows = (
-            torch.as_tensor(v, device=device) for v in (table.targets, anchors, table.rows[chunk])
-        )
+        columns, anchors, rows = (torch.as_tensor(v, device=device) for v in (table.targets, places, table.rows[chunk]))
         rows = rows - now.first[:, None, None]
         wanted = rows > last_true(~now.published[..., columns].isnan())[..., None]
         settings = (table.history.axes, backtest.min_observed, backtest.level, self.options)

@@ -31,7 +31,7 @@ class Moments(NamedTuple):
     total: Tensor  # (equations,) the target's sum of squares
     mean: Tensor  # (equations,) the target's mean
     latest: Tensor  # (equations, terms) the values to forecast from, less their means
-    count: Tensor  # (equations,) rows
+    n_rows: Tensor  # (equations,)
 
 
 class Solutions(NamedTuple):
@@ -108,7 +108,7 @@ def _moments(
 
 
 def _with_intervals(moments: Moments, found: Solutions, reach: Tensor) -> Tensor:
-    count = moments.count[:, None].to(found.squares.dtype)
+    count = moments.n_rows[:, None].to(found.squares.dtype)
     freedom = (count - 1 - found.size).long()
     spread = (found.squares.clamp_min(0) / freedom * (1 + 1 / count + found.leverage)).sqrt()
     centre = moments.mean[:, None] + found.forecast
@@ -141,7 +141,7 @@ def with_lags(moments: Moments, lags: int, predictor_lags: int, criterion: str |
     width = (len(terms) - lags) // max(predictor_lags, 1)
     orders = [torch.cat([terms[lags : lags + width * depth], terms[:lags]]) for depth in range(1, predictor_lags + 1)]
     parts = [[values[:, -lags - 1 :] for values in nested(moments, order)] for order in orders or [terms]]
-    return best(Solutions(*(torch.cat(values, 1) for values in zip(*parts, strict=True))), moments.count, criterion)
+    return best(Solutions(*(torch.cat(values, 1) for values in zip(*parts, strict=True))), moments.n_rows, criterion)
 
 
 def best(candidates: Solutions, count: Tensor, criterion: str) -> Solutions:

@@ -124,7 +124,7 @@ class SubsetSearch(Forecaster):
     def _solve(self, moments: Moments) -> Solutions:
         found = subsets.search(moments, self.lags, self.max_size)
         if self.choose in CRITERIA:
-            return best(found, moments.count, self.choose)
+            return best(found, moments.n_rows, self.choose)
         if self.choose == "all":
             return found
         # A subset with a predictor that adds nothing, such as an unused factor, only repeats a smaller one.

@@ -33,7 +33,7 @@ def hold(fit: Any, panels: list[Panel]) -> Any:
 
 
 def _project(fit: Any, panels: list[Panel]) -> Any:
-    """Without dynamics, a period's factors come from its own observed cells. Only the factors are brought up to date."""
+    """Without dynamics, a period's factors come from its own observed cells. No other result is updated."""
     new = gather(panels, fit.factors.device, fit.factors.dtype)
     fit = take(fit, torch.arange(len(panels), device=new.data.device) % len(fit))
     sample = Sample(new.data, fit.sample.mean, fit.sample.scale, new.lengths, fit.sample.culprit, new.labels)

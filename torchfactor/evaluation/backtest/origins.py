@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, is_dataclass, replace
+from itertools import accumulate, compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,10 @@ from torchfactor.data.panel import Panel
 from torchfactor.evaluation.backtest.history import Axes
 from torchfactor.evaluation.backtest.holding import hold
 from torchfactor.evaluation.backtest.windows import Windows, last_true
+from torchfactor.models.block_tables import BlockTable
+from torchfactor.models.blocks import resolve_blocks
 from torchfactor.models.fit import Fit
+from torchfactor.models.hierarchical import HierarchicalFactor
 
 Prepare = Callable[[Tensor], Tensor]
 
@@ -57,6 +61,7 @@ class Group(NamedTuple):
 class Fitted(NamedTuple):
     groups: list[Group]
     reasons: np.ndarray  # (origins,)
+    used: np.ndarray  # (origins, all series) whether the model had a series
 
 
 @dataclass(eq=False)
@@ -104,13 +109,15 @@ class Origins:
         now = training if self.now is self.training else _prepared(self.now, columns, prepare)
         usable = self._usable(training) | isinstance(model, Fit)
         patterns, kinds = np.unique(usable, axis=0, return_inverse=True)
-        anchors, fitted = self.anchors.cpu().numpy(), Fitted([], self.no_reasons())
+        anchors = self.anchors.cpu().numpy()
+        fitted = Fitted([], self.no_reasons(), np.zeros((len(self), len(self.axes.series)), bool))
+        fitted.used[:, columns] = usable[anchors]
         for kind, kept in enumerate(patterns):
-            members = np.flatnonzero(kinds[anchors] == kind)
+            members, reduced = np.flatnonzero(kinds[anchors] == kind), _without(model, self.axes.series[columns], kept)
             try:
                 if not kept.any():
                     raise DataError(f"no series has {self.min_observed} observations that differ")
-                group = self._fit_group(_without(model, kept), training, now, members, columns, kept)
+                group = self._fit_group(reduced, training, now, members, columns, kept)
             except TorchfactorError as error:
                 # An option that suits all the series may still fail where some are left out.
                 if kept.all() and not isinstance(error, DataError):
@@ -142,17 +149,14 @@ class Origins:
             return self._panels(values, windows.first[chosen], columns[kept])
 
         samples, offset, filled = panels(training, self.training, anchors)
-        if isinstance(model, Fit):
-            fit = hold(model.to(now.device), samples)
-        else:
-            fit = model.fit(samples, **self.options)
+        given = model.to(now.device) if isinstance(model, Fit) else None
+        fit = hold(given, samples) if given else model.fit(samples, **self.options)
         if self.now is self.training:
             placed = Placed(fit, offset, filled)
             return Group(index, columns[kept], placed, placed)
         estimated = Placed(fit[spread], offset[spread], filled[spread])
         samples, offset, filled = panels(now, self.now, index)
-        source = model.to(now.device) if isinstance(model, Fit) else estimated.fit
-        return Group(index, columns[kept], estimated, Placed(hold(source, samples), offset, filled))
+        return Group(index, columns[kept], estimated, Placed(hold(given or estimated.fit, samples), offset, filled))
 
     def _panels(self, values: Tensor, first: Tensor, columns: np.ndarray) -> tuple[list[Panel], Tensor, Tensor]:
         """Label each sample, less the empty rows at its ends."""
@@ -177,13 +181,18 @@ def _prepared(windows: Windows, columns: np.ndarray, prepare: Prepare | None) ->
     return changed.to(values)
 
 
-def _without(model: Any, kept: np.ndarray) -> Any:
-    """Shorten the options that list one entry per series."""
+def _without(model: Any, names: pd.Index, kept: np.ndarray) -> Any:
+    """Take the series that are left out from the options that have an entry for each."""
     if kept.all() or not is_dataclass(model):
         return model
     listed = {name: getattr(model, name, None) for name in ("blocks", "aggregation", "ratios", "idiosyncratic_lags")}
+    if isinstance(listed["blocks"], dict | BlockTable):
+        blocks = resolve_blocks(listed["blocks"], names)
+        listed["blocks"] = blocks.labels
+        if blocks.nested and not isinstance(model, HierarchicalFactor):  # These models name a node by its path.
+            listed["blocks"] = tuple(tuple(accumulate(path, "{}/{}".format)) for path in blocks.paths())
     shorter = {
-        name: tuple(entry for entry, keep in zip(entries, kept, strict=True) if keep)
+        name: tuple(compress(entries, kept))
         for name, entries in listed.items()
         if isinstance(entries, tuple) and len(entries) == len(kept)
     }

@@ -58,7 +58,7 @@ class Factors:
             raise OptionError(f"prepare must be a function, not {self.prepare!r}")
 
     def _predictors(self, origins: Origins, targets: Tensor, label: str) -> Predictors:
-        groups, reasons = origins.fit(self.model, self.series, self.prepare)
+        groups, reasons, _ = origins.fit(self.model, self.series, self.prepare)
         found = [(group, factor_paths(group.estimated.fit), factor_paths(group.current.fit)) for group in groups]
         width = max((paths.values.shape[-1] for _, paths, _ in found), default=0)
         training, now = (

@@ -9,33 +9,34 @@ from torch import Tensor
 
 from torchfactor.core.errors import OptionError
 from torchfactor.evaluation.backtest.origins import Cells, Fitted, Origins, Prediction
-from torchfactor.evaluation.backtest.windows import pick_rows
+from torchfactor.evaluation.backtest.windows import last_true, pick_rows
 from torchfactor.models.dynamic.fit import DynamicFit
 from torchfactor.models.levels import LevelsFit
+
+_LEFT_OUT = "the target is constant, or has fewer than {} observations"
 
 
 def project(fitted: Fitted, origins: Origins, cells: Cells) -> Prediction:
     """Read each cell from the model's forecast or, within its sample, from the values that it fills in."""
     values = origins.now.values.new_full((*cells.wanted.shape, 1, 3), torch.nan)
     reasons = np.repeat(fitted.reasons[:, None], len(cells.columns), 1)
+    reasons[~fitted.used[:, cells.columns.tolist()]] = _LEFT_OUT.format(origins.min_observed)
     targets = origins.axes.series[cells.columns.tolist()]
     for group in fitted.groups:
         fit, members, wanted = group.current.fit, group.members, cells.wanted[group.members]
-        lengths = torch.as_tensor(group.current.filled.shape[1], device=members.device)
-        lengths = lengths - group.current.filled.flip(1).to(torch.uint8).argmax(1) - group.current.offset
+        lengths = (last_true(group.current.filled) + 1 - group.current.offset).clamp_min(1)
         ahead = cells.rows[members] - (group.current.offset + lengths)[:, None, None]
         names = _outputs(fit, origins.axes.series[group.columns])
         position = names.get_indexer(targets)
+        if len(inputs := targets[(position < 0) & np.isin(cells.columns.tolist(), group.columns)]):
+            raise OptionError(f"the model only reads {inputs[0]!r}, and does not forecast it")
         first, stop = (int(bound) for bound in ahead.masked_fill(~wanted, 0).aminmax())
         steps = stop + 1 if (wanted & (ahead >= 0)).any() else 0
         table = _around_the_end(fit, lengths, max(first, -int(lengths.max())), steps, origins.level)
         table = table[:, :, position.tolist()].double()
         rows = (ahead + table.shape[1] - steps).mT[..., None].expand(-1, -1, -1, 3)
         found = pick_rows(table.flatten(2), rows.flatten(2)).unflatten(2, (-1, 3)).transpose(1, 2)
-        absent = torch.as_tensor(position < 0, device=found.device)
-        values[members] = found.masked_fill(absent[:, None, None], torch.nan)[..., None, :]
-        block = np.ix_(members.cpu().numpy(), position < 0)
-        reasons[block] = "the target is not among the series that the model could use"
+        values[members] = found[..., None, :]
     failed = torch.as_tensor(reasons != "", device=values.device)
     return Prediction(values.masked_fill_(failed[..., None, None, None], torch.nan), reasons)
 

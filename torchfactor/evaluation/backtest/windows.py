@@ -48,7 +48,7 @@ def cut(
     origin = schedule.row[chosen]
     first = np.zeros_like(origin) if window is None else np.maximum(origin + 1 - window, 0)
     rows = first[:, None] + np.arange((origin - first).max() + 1)
-    check_cells(*rows.shape, history.shape[2])
+    check_cells(len(rows), rows.shape[1], history.shape[2])
     published = history[schedule.vintage[chosen, None], np.minimum(rows, history.shape[1] - 1)]
     latest = origin[:, None] - (lags[schedule.round[chosen]] if len(lags) > 1 else lags)
     published[rows[..., None] > latest[:, None]] = np.nan

@@ -28,10 +28,8 @@ def backtest(run: Run) -> None:
         raise OptionError(f"benchmark must be one of {', '.join(forecasters)}, not {benchmark!r}")
     data = run.read_data(outliers=None)
     options = {field.name: config[field.name] for field in fields(Backtest) if field.name in config}
-    design = Backtest(
-        **options | {"calendar": _calendar(config["calendar"], data), "outliers": _outliers(config["data"])}
-    )
-    result = execute(run, design, data, config["target"], forecasters, chunk_size=config["chunk_size"])
+    options.update(calendar=_calendar(config["calendar"], data), outliers=_outliers(config["data"]))
+    result = execute(run, Backtest(**options), data, config["target"], forecasters, chunk_size=config["chunk_size"])
 
     write_forecasts(result.forecasts, run.out)
     sections = [design_section(result), *score_sections(result, None if benchmark is None else str(benchmark))]

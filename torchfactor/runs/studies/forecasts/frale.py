@@ -43,7 +43,7 @@ def rolling_gdp(
     sums = panel.frame[list(surveys)].cumsum().add_suffix(" cumulated")
     panel = replace(panel, frame=panel.frame.join(sums))
     models: dict[str, Any] = {"ADL": (adl, [*hard, *sums]), "SW": (single_index, hard), "SW2-ZAR": (two_indexes, given)}
-    calendar = Calendar({"*": (3, 2, 2), target: 3} | dict.fromkeys([*surveys, *sums], (1, 1, 0)), _ROUNDS)
+    calendar = Calendar({"*": (3, 2, 2), target: (3, 3, 3)} | dict.fromkeys([*surveys, *sums], (1, 1, 0)), _ROUNDS)
     backtest = Backtest(start, end, range(-1, 3), calendar=calendar)
     # The paper's constant parameters come from the whole sample, so that exercise looks ahead by design.
     fits = {name: run.fit(model, panel.select(series), name=name) for name, (model, series) in models.items()}
@@ -87,7 +87,7 @@ def _findings(name: str, result: BacktestResult, published: Mapping[str, Any]) -
         "cent, of the change that a release makes to a forecast. Its month is the one that the latest "
         "production data describe.",
         tables={f"{name}_{kind}": table for kind, table in tables.items()},
-        figures={"Nowcasts at the end of the quarter": plot_forecasts(latest, result.models, result.targets[0])},
+        figures={"Nowcasts at the end of the quarter": plot_forecasts(latest, result.models, str(result.targets[0]))},
     )
 
 
