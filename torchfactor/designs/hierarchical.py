@@ -131,7 +131,11 @@ class HierarchicalDesign(Design):
         """Each row's autoregression (rows, order), innovation variance (rows,) and loadings' spread (rows,)."""
         tree = self._tree
         own = [[row for row in rows if row < tree.n_series] for rows in tree.children]
-        groups = {"factor": [tree.factor_rows[0]], "block": [(), *tree.factor_rows[1:]], "idiosyncratic": own}
+        groups: dict[str, Sequence[Sequence[int]]] = {
+            "factor": [tree.factor_rows[0]],
+            "block": [(), *tree.factor_rows[1:]],
+            "idiosyncratic": own,
+        }
         ar: dict[int, Any] = {}
         variance: dict[int, Any] = {}
         for level, rows in groups.items():
@@ -152,7 +156,7 @@ class HierarchicalDesign(Design):
         value, default = getattr(self, option), getattr(HierarchicalDesign, option)
         named = {str(key): entry for key, entry in value.items()} if isinstance(value, Mapping) else {OTHERS: value}
         by_node = {self._tree.node(name, option): entry for name, entry in named.items() if name != OTHERS}
-        found = {}
+        found: dict[int, Any] = {}
         for node, rows in enumerate(groups):
             entries = _listed(by_node.get(node, named.get(OTHERS, default)))
             if rows and len(entries) not in (1, len(rows)):

@@ -10,22 +10,6 @@ from torchfactor.plots.style import COLOURS, new_figure, plain, time_axis
 _MOST_ROWS = 60
 
 
-def plot_shares(shares: pd.DataFrame) -> Figure:
-    """Draw a bar per block, split by the levels in the columns. The last level is the idiosyncratic one."""
-    shown = shares.iloc[:_MOST_ROWS]
-    figure, (axis,) = new_figure(row_height=0.9 + 0.27 * len(shown))
-    starts = shown.cumsum(axis=1) - shown
-    for number, level in enumerate(shown.columns):
-        colour = "#D9D9D9" if number == shown.shape[1] - 1 else COLOURS[number % len(COLOURS)]
-        axis.barh(range(len(shown)), shown[level], left=starts[level], color=colour, label=plain(level))
-    axis.set_yticks(range(len(shown)), [plain(name) for name in shown.index])
-    axis.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
-    axis.set_xlabel("share of variance" + f" (the first {len(shown)} blocks)" * (len(shown) < len(shares)), fontsize=9)
-    axis.grid(False, axis="y")
-    figure.legend(loc="outside upper center", ncols=shown.shape[1], fontsize=8, frameon=False)
-    return figure
-
-
 def plot_paths(paths: pd.DataFrame) -> Figure:
     """Draw the first column against each of the others."""
     first, *others = paths.columns

@@ -15,7 +15,8 @@ from torchfactor.models.hierarchical.equation import whiteners
 from torchfactor.models.hierarchical.state import Laws
 from torchfactor.models.hierarchical.tree import Tree
 
-Given, Found = TypeVar("Given"), TypeVar("Found")
+Given = TypeVar("Given")
+Found = TypeVar("Found")
 _CELLS_PER_PASS = 2**22
 
 
@@ -84,11 +85,10 @@ def decompose(tree: Tree, laws: Laws) -> Decomposition:
         responses = propagate(tree, part.loadings[:, None], impulses)[:, :, :series, lags:]
         covariances = _autocovariances(part, length)
         inherited = covariances[:, ancestors]
-        shared = sum(
-            (2 if lag else 1) * inherited[..., lag] * (responses[..., lag:] * responses[..., : length - lag]).sum(-1)
-            for lag in range(length)
-        )
-        by_level = shared.unflatten(1, (-1, factors)).sum(2).mT  # type: ignore[attr-defined]
+        shared = inherited[..., 0] * responses.square().sum(-1)
+        for lag in range(1, length):
+            shared += 2 * inherited[..., lag] * (responses[..., lag:] * responses[..., :-lag]).sum(-1)
+        by_level = shared.unflatten(1, (-1, factors)).sum(2).mT
         variances = torch.cat([by_level, covariances[:, :series, :1]], -1)
         return Decomposition(variances, responses[:, : tree.sizes[0], :, 0].mT)
 

@@ -124,7 +124,7 @@ class HierarchicalFit(FactorFit):
         return tables.estimates(self, chosen, level)
 
     def inference_data(self) -> dict[str, Any]:
-        """Return `posterior` as NumPy arrays, with `coords` and `dims`: the arguments of `arviz.from_dict`."""
+        """Return `posterior` as NumPy arrays, with the `coords` and `dims` that `arviz.from_dict` takes."""
         self._require_one("inference_data")
         return {
             "posterior": {name: draws.cpu().numpy().copy() for name, draws in self.posterior.items()},
@@ -267,8 +267,9 @@ class HierarchicalFit(FactorFit):
         return {"Dynamics of the factors": tables.dynamics(self), "Variance shares": tables.shares(self, True)}
 
     def _figures(self) -> dict[str, Callable[[], "Figure"]]:
+        from torchfactor.plots.block import plot_shares
         from torchfactor.plots.factors import plot_factors, plot_loadings
-        from torchfactor.plots.hierarchical import plot_paths, plot_shares, plot_traces
+        from torchfactor.plots.hierarchical import plot_paths, plot_traces
 
         def paths(means: Tensor, names: list[str]) -> "Figure":
             every = [*self.factor_names, *self.block_factor_names]

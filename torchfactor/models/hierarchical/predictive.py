@@ -45,7 +45,7 @@ def predictive(tree: Tree, posterior: Posterior, latest: Tensor, lengths: Tensor
         recent = torch.cat([pad(series, (lags, 0)), *factors], 3)
         moments = predict(tree, *tree_map(lambda table: table.flatten(0, 2), (laws_of(part), recent)), steps)
         mixtures = tree_map(lambda table: table.unflatten(0, (-1, draws)).permute(0, 3, 2, 1).flatten(0, 2), moments)
-        found = in_passes(lambda mixture: _summary(*mixture, level), mixtures, 32 * draws)
+        found = in_passes(lambda mixture: _summary(mixture[0], mixture[1], level), mixtures, 32 * draws)
         return found.view(len(ends), steps, -1, 4).movedim(-1, 1)
 
     return in_passes(summarise, (posterior, latest, lengths), cells)

@@ -39,7 +39,7 @@ class Sweeper:
         if self._launches is None:
             self.state = step.sweep(self.problem, self.state, number, moves)
             return
-        flags = {"paths": moves.paths, "laws": moves.laws, "noisy": moves.noisy}
+        flags: dict[str, Any] = {"paths": moves.paths, "laws": moves.laws, "noisy": moves.noisy}
         for launch in self._launches:
             STEP(**launch, **flags, sweep=number, fill_from=EDGES if moves.edges else GAPS)
 
