@@ -4,6 +4,7 @@ import pytest
 import torchfactor
 from tests.models.dynamic.cases import monthly_frame
 from torchfactor.cli import main
+from torchfactor.runs.nowcast import _first_unpublished
 
 
 @pytest.fixture
@@ -51,3 +52,10 @@ def test_the_new_york_fed_example(data_dir, tmp_path):
     assert blocks["total"].sum() == pytest.approx((nowcast["new"] - nowcast["old"])[0], abs=1e-9)
     assert torchfactor.load(tmp_path / "fit.safetensors").factor_names == ["global", "Soft", "Real", "Labor"]
     assert "2016Q4" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("rows", [pd.period_range("2000-01", periods=24, freq="M"), pd.RangeIndex(24)])
+@pytest.mark.parametrize("length", [18, 24])
+def test_the_default_period_is_a_whole_one_of_the_target_s_later(rows, length):
+    frame = pd.DataFrame({"half": pd.Series([1.0, 2.0, 3.0], rows[[5, 11, 17]])}, rows[:length])
+    assert _first_unpublished(torchfactor.Panel(frame, ratios={"half": 6}), "half") == rows[23]

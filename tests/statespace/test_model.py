@@ -144,7 +144,7 @@ def test_a_bad_panel_gets_nan_and_spares_the_others(device, backend):
     [
         ({"transition": np.eye(2)}, "transition must have shape"),
         ({"transition": np.eye(3), "initial_cov": None}, "no stationary state"),
-        ({"state_cov": -np.eye(3)}, "state_cov must be positive semidefinite"),
+        ({"state_cov": -np.eye(3)}, "state_cov must be symmetric and positive semidefinite"),
         ({"observation_var": np.zeros(4)}, "positive variance"),
         ({"observation_cov": np.eye(4)}, "either observation_var or"),
         ({"state_cov": np.ones((2, 3, 3)), "initial_mean": np.ones((3, 3))}, "batch axes differ"),
@@ -166,3 +166,10 @@ def test_companion_form_sums_agree_between_paths_at_unequal_lengths(device):
     model = Collapsed(packed_outer(loads, loads), loads, transition / 5, identity[:, :2, :2], identity[:, 0], identity)
     assert all_close(fused.expectations(model, lengths), tensor.expectations(model, lengths))
     assert run_without_data(tensor.smoothed, model)["linalg_lu_factor_ex"] == 20
+
+
+def test_a_cholesky_factor_is_not_taken_for_a_covariance():
+    unit, root = torch.eye(2, dtype=torch.float64), torch.tensor([[1.0, 0.0], [0.3, 1.0]])
+    model = StateSpace(design=unit, observation_var=torch.ones(2), transition=unit / 2, state_cov=root)
+    with pytest.raises(ValueError, match="state_cov must be symmetric"):
+        model.loglik(unit)

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from statistics import NormalDist
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.options import require_int, require_real
+from torchfactor.data.frequency import frequency_of
 from torchfactor.models.inputs import Labels
 from torchfactor.models.panels import Sample
 from torchfactor.models.summary import frame
@@ -62,10 +64,20 @@ def check_forecast(steps: int, level: float, backcasts: int = 0) -> None:
 
 def following(periods: pd.Index, steps: int) -> pd.Index:
     """Label the periods after these; by their position where the labels show no regular step."""
+    if frequency_of(periods) == "B" and not _step(periods.asi8):  # Even steps over weekdays are weeks.
+        return pd.bdate_range(periods[-1].start_time, periods=steps + 1, name=periods.name)[1:].to_period("D")
     if isinstance(periods, pd.PeriodIndex):
-        return pd.period_range(periods[-1] + 1, periods=steps, name=periods.name)
-    if isinstance(periods, pd.DatetimeIndex) and (step := periods.freq or periods.inferred_freq):
-        return pd.date_range(periods[-1], periods=steps + 1, freq=step, name=periods.name)[1:]
-    if periods.dtype.kind == "i" and (periods[1:] - periods[:-1] == 1).all():
-        return pd.RangeIndex(periods[-1] + 1, periods[-1] + 1 + steps, name=periods.name)
+        step = _step(periods.asi8) or periods.freq.n
+        ordinals = periods[-1].ordinal + step * np.arange(1, steps + 1)
+        return pd.PeriodIndex.from_ordinals(ordinals, freq=periods.freq, name=periods.name)
+    if isinstance(periods, pd.DatetimeIndex) and (offset := periods.freq or periods.inferred_freq):
+        return pd.date_range(periods[-1], periods=steps + 1, freq=offset, name=periods.name, unit=periods.unit)[1:]
+    if periods.dtype.kind == "i" and (step := _step(periods.to_numpy()) if len(periods) > 1 else 1):
+        return pd.RangeIndex(periods[-1] + step, periods[-1] + step * (steps + 1), step, name=periods.name)
     return pd.RangeIndex(len(periods), len(periods) + steps)
+
+
+def _step(values: np.ndarray) -> int:
+    """Return the difference between neighbours, or 0 unless there is just one."""
+    steps = np.unique(np.diff(values))
+    return int(steps[0]) if len(steps) == 1 else 0

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchfactor.core.errors import OptionError
 from torchfactor.data.panel import Panel
+from torchfactor.models.forecast import following
 from torchfactor.runs.build import build_named
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run
@@ -68,7 +69,8 @@ def _vintage(run: Run, key: str, spec: Specification | None) -> Panel:
 
 def _first_unpublished(panel: Panel, target: str) -> Any:
     """Return the period after the target's last value."""
-    last = panel.series(target).last_valid_index()
+    own = panel.series(target)
+    last = own.last_valid_index()
     if not (isinstance(last, pd.Period) or pd.api.types.is_integer(last)):
         raise OptionError(f"cannot tell which period of {target!r} comes next; add period=...")
-    return last + 1
+    return own.index.append(following(own.index, 1))[own.index.get_loc(last) + 1]

@@ -237,7 +237,9 @@ def _with_initial_state(params: dict[str, Tensor]) -> dict[str, Tensor]:
 
 def _indefinite(covariance: Tensor) -> Tensor:
     slack = torch.finfo(covariance.dtype).eps ** 0.5 * covariance.abs().amax((-2, -1), keepdim=True)
-    return torch.linalg.cholesky_ex(ridged(covariance + slack * eye_like(covariance)).detach()).info != 0
+    # A Cholesky factor given by mistake would pass, as only one triangle is read.
+    lopsided = (covariance - covariance.mT).abs().amax((-2, -1)) > 1e-3 * covariance.abs().amax((-2, -1))
+    return lopsided | (torch.linalg.cholesky_ex(ridged(covariance + slack * eye_like(covariance)).detach()).info != 0)
 
 
 def _require_possible(params: dict[str, Tensor], data: Tensor) -> None:
@@ -250,7 +252,7 @@ def _require_possible(params: dict[str, Tensor], data: Tensor) -> None:
             raise OptionError(f"{name} is not finite{hint}")
     for name in ("state_cov", "initial_cov"):
         if _indefinite(params[name]):
-            raise OptionError(f"{name} must be positive semidefinite")
+            raise OptionError(f"{name} must be symmetric and positive semidefinite")
     noise = params["observation_var"].log() if "observation_var" in params else cholesky(params["observation_cov"])
     if not noise.isfinite().all():
         raise OptionError("the noise must have positive variance; DiffuseStateSpace takes series without noise")

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,7 @@ from torch.testing import assert_close
 
 from tests.models.contract import assert_same_fit, factor_panels
 from tests.models.subspace import dense
-from torchfactor import Streams, Subspace
+from torchfactor import Streams, Subspace, TorchfactorWarning
 from torchfactor.designs.subspace import SubspaceDesign
 from torchfactor.evaluation.metrics import trace_r2
 from torchfactor.evaluation.subspace import inference
@@ -141,3 +143,19 @@ def test_equation_6_as_printed_is_worse_than_least_squares():
         printed.append(torch.from_numpy(dense.factors(x, 1, 2, 2, slopes=slopes)[:-1]))
     assert trace_r2(simulation.truth["factors"], torch.stack(printed), centre=True).mean() < 0.6
     assert trace_r2(simulation.truth["factors"], fits.factors, centre=True).mean() > 0.94
+
+
+def test_forecast_intervals_of_plain_components_include_the_factors_next_shock():
+    data = factor_panels(60, 101, 120, missing=0)
+    fits = Subspace(2).fit(data[:, :-1], device="cpu")
+    forecast = fits.forecast(1)
+    assert fits.equals_pca.all()
+    assert 0.92 < ((forecast.lower < data[:, -1:]) & (data[:, -1:] < forecast.upper)).double().mean() < 0.97
+
+
+def test_a_nearly_perfect_fit_of_the_future_is_reported():
+    data = factor_panels(1, 40, 30, missing=0)[0]
+    with pytest.warns(TorchfactorWarning, match="largely noise"):
+        Subspace(2).fit(data)
+    with warnings.catch_warnings(action="error", category=TorchfactorWarning):
+        Subspace(2, ridge="auto").fit(data)

@@ -83,6 +83,10 @@ def start(problem: Problem, panels: Panels, factors: Tensor) -> Params:
     transition, state_cov = update_dynamics(problem, sums, panels.lengths - lags)
     # The factors' own autocovariances exist even where the VAR has a unit root.
     initial_cov = stacked[..., size:].mT @ stacked[..., size:] / panels.lengths[:, None, None]
+    # Factors beyond the data's rank start at zero. They become noise that nothing loads on, so that both
+    # covariances can be inverted.
+    for covariance in (state_cov, initial_cov):
+        diagonal(covariance).add_(diagonal(initial_cov)[:, : covariance.shape[-1]] == 0)
     if problem.free is not None:
         initial_cov = initial_cov * problem.free.state_cov.repeat(1, lags, lags)
     return Params(loadings, noise, persistence, transition, state_cov, torch.zeros_like(initial_cov[:, 0]), initial_cov)

@@ -2,30 +2,30 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.errors import DataError
+from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.linalg import diagonal, outer, unpack
 from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_int
-from torchfactor.core.status import Status
-from torchfactor.core.trees import take, tree_map
-from torchfactor.models.base import blanked
+from torchfactor.core.trees import tree_map
+from torchfactor.models.base import Context
 from torchfactor.models.dynamic import news, responses
 from torchfactor.models.dynamic.infer import infer
 from torchfactor.models.dynamic.predict import expected_cells, given, predict_rows
-from torchfactor.models.dynamic.problem import Params, Problem, aggregate, weight_matrix
+from torchfactor.models.dynamic.problem import Params, Problem, aggregate, flag_off_grid, weight_matrix
 from torchfactor.models.dynamic.rotation import normalise
 from torchfactor.models.dynamic.structure import Structure
 from torchfactor.models.fit import FactorFit
 from torchfactor.models.forecast import Forecast, check_forecast
-from torchfactor.models.inputs import Data, Input, gather
-from torchfactor.models.panels import Sample, over_time
+from torchfactor.models.inputs import Data
+from torchfactor.models.panels import over_time
+from torchfactor.models.reuse import delivered, matched, with_data
 from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
@@ -93,27 +93,20 @@ class DynamicFit(FactorFit):
 
         The fit of one panel serves a whole batch; a batch of fits needs as many panels.
         """
-        new, fits = self._matched(data)
-        infinite, culprit = new.data.isinf().any(1).max(-1)
-        culprit = culprit.where(infinite, fits.sample.culprit)
-        sample = Sample(new.data.clone(), fits.sample.mean, fits.sample.scale, new.lengths, culprit, new.labels)
-        common = {"model": self.model, "sample": sample, "n_iter": fits.n_iter, "backend": self.backend}
-        common["status"] = fits.status.masked_fill(infinite, Status.INFINITE_VALUE)
-        problem = given(sample.standardized(), self.structure, self._fused, new.lengths)
+        new, fits = matched(self, data)
+        fits, fused = with_data(fits, new), self._fused
+        sample, status = flag_off_grid(fits.sample, fits.status, self.structure)
+        common = Context(self.model, sample, fused, None).common(fits.n_iter, status)
+        problem = given(sample.standardized(), self.structure, fused, new.lengths)
         result = evaluate(problem, fits._params().reordered(self.structure.order), common, rotate=False)
-        result = blanked(replace(result, floored=fits.floored))
-        if new.batched or self.batched:
-            return result
-        if result.failed[0]:
-            raise DataError(f"the fit cannot be applied to this panel: {result.problems()[0]}")
-        return result[0]
+        return delivered(replace(result, floored=fits.floored), new.batched)
 
     def refit(self, data: Data, *, callback: Callback | None = None, **options: Any) -> "DynamicFit":
         """Run EM on other data of the same series, from these parameters. `options` are those of the iteration."""
         if unknown := set(options) - {"max_iter", "tol", "accelerate"}:
             raise TypeError(f"refit can change max_iter, tol and accelerate, but not {unknown.pop()}")
-        new, fits = self._matched(data)
-        new = replace(new, batched=new.batched or self.batched, carried=fits._params())
+        new, fits = matched(self, data)
+        new = replace(new, carried=fits._params())
         return replace(self.model, method="em", **options)._fit(new, self.backend, callback)
 
     def news(self, data: Data, target: Hashable, period: Any, *, level: float = 0.95) -> news.News:
@@ -126,9 +119,9 @@ class DynamicFit(FactorFit):
                 its last row. It may lie after the data.
             level: the probability of the new estimate's interval.
         """
-        new, fits = self._matched(data)
+        new, fits = matched(self, data)
         found = news.decompose(fits.sample, new, fits._params(), self.structure, target, period, level)
-        return found if new.batched or self.batched else tree_map(lambda values: values[0], found)
+        return found if new.batched else tree_map(lambda values: values[0], found)
 
     def impulse_responses(self, steps: int = 24, *, cumulative: bool = False) -> Tensor:
         """Return the series' responses (steps + 1, series, r), in their units, to unit shocks in Cholesky order."""
@@ -143,7 +136,8 @@ class DynamicFit(FactorFit):
 
     @property
     def _fused(self) -> bool:
-        return self.backend == "fused"
+        # The fit may have moved to a GPU on which the kernels have not yet checked themselves.
+        return use_fused(self.backend, self.status.device, self.model._kernels_agree)
 
     def _like_self(self, tree: Any) -> Any:
         return tree if self.batched else tree_map(lambda values: values[0], tree)
@@ -157,14 +151,6 @@ class DynamicFit(FactorFit):
 
     def _path(self) -> Tensor:
         return torch.cat([self.presample, torch.cat([self.factors, self.latent], -1)], -2)
-
-    def _matched(self, data: Data) -> tuple[Input, Self]:
-        """Read new data with their columns in this fit's order, and repeat the fit for each panel."""
-        new, fits = gather(data, self.factors.device, self.factors.dtype), self.as_batch()
-        new = new.with_series(self.series, self.sample.labels.ratios)
-        if len(fits) not in (1, len(new.data)):
-            raise DataError(f"{len(fits)} fits need as many panels, not {len(new.data)}")
-        return new, take(fits, torch.arange(len(new.data), device=new.data.device) % len(fits))
 
     def _common_component(self) -> Tensor:
         if not self.structure.slow:

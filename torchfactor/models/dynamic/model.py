@@ -1,7 +1,7 @@
 """The options of the dynamic factor model, and its estimation from start to finish."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
@@ -11,13 +11,15 @@ from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import check_state_size
 from torchfactor.core.loop import Callback, Outcome, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int
-from torchfactor.core.status import Status
+from torchfactor.core.trees import concatenate, take
 from torchfactor.models.base import Context, Model
 from torchfactor.models.blocks import freeze_blocks, resolve_blocks
 from torchfactor.models.components import variance_floor
+from torchfactor.models.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
 from torchfactor.models.dynamic import em
 from torchfactor.models.dynamic.fit import DynamicFit, evaluate
-from torchfactor.models.dynamic.problem import Params, Problem, arrange
+from torchfactor.models.dynamic.precision import similar_bands
+from torchfactor.models.dynamic.problem import Params, Problem, arrange, flag_off_grid
 from torchfactor.models.dynamic.structure import AGGREGATIONS, GLOBAL, FactorBlock, Structure, aggregation_weights
 from torchfactor.models.inputs import Input, Labels
 from torchfactor.models.panels import Panels
@@ -48,12 +50,12 @@ class DynamicFactor(Model[DynamicFit]):
     n_factors: int = 1
     lags: int = 1
     idiosyncratic: str = "white"
-    blocks: Any = None
+    blocks: Any = field(default=None, hash=False)  # Mappings have no hash; equality still compares them.
     _: KW_ONLY
-    n_block_factors: int | Mapping[str, int] = 1
-    block_lags: int | Mapping[str, int] | None = None
-    ratios: Mapping[str, int] | None = None
-    aggregation: str | Mapping[str, str] = "flow"
+    n_block_factors: int | Mapping[str, int] = field(default=1, hash=False)
+    block_lags: int | Mapping[str, int] | None = field(default=None, hash=False)
+    ratios: Mapping[str, int] | None = field(default=None, hash=False)
+    aggregation: str | Mapping[str, str] = field(default="flow", hash=False)
     method: str = "em"
     start: str = "pca"
     accelerate: bool = True
@@ -115,6 +117,8 @@ class DynamicFactor(Model[DynamicFit]):
             raise OptionError(f"backend='fused' stops at {fused.LARGEST_STATE} states (factors times lags)")
         if backend == "auto" and not fused.wins(states, given.data.device):
             backend = "tensor"
+        warn_if_periods_skipped(given.labels)
+        warn_if_dated_by_first_month(given, structure.ratios)
         return super()._fit(given, backend, callback)
 
     @staticmethod
@@ -124,19 +128,24 @@ class DynamicFactor(Model[DynamicFit]):
     def _estimate(self, panels: Panels, context: Context) -> DynamicFit:
         structure = self._structure(context.sample.labels)
         problem = arrange(panels, variance_floor(panels), structure)
+        if context.callback is None and len(parts := similar_bands(problem)) > 1:
+            return self._estimate_apart(panels, context, parts)
         if context.carried is None:
             params = em.start(problem, panels, em.starting_factors(panels, structure, self.start))
         else:
             params = context.carried.reordered(structure.order)
             params = params._replace(noise=torch.maximum(params.noise, problem.floor))
         outcome = self._iterate(problem, params, context)
-        status, sample = outcome.status, context.sample
-        if structure.slow:
-            crowded, culprit = _crowded(panels.observed, structure).max(-1)
-            status = status.masked_fill(crowded, Status.OFF_GRID)
-            sample = replace(sample, culprit=culprit.where(crowded, sample.culprit))
+        sample, status = flag_off_grid(context.sample, outcome.status, structure)
         common = replace(context, sample=sample).common(outcome.n_iter, status)
         return evaluate(problem, outcome.state, common, rotate=True)
+
+    def _estimate_apart(self, panels: Panels, context: Context, parts: list[Tensor]) -> DynamicFit:
+        fits = []
+        for members in parts:
+            part, sample, carried = take((panels, context.sample, context.carried), members)
+            fits.append(self._estimate(part, replace(context, sample=sample, carried=carried)))
+        return take(concatenate(fits), torch.cat(parts).argsort())
 
     def _iterate(self, problem: Problem, params: Params, context: Context) -> Outcome[Params]:
         if self.method == "two-step":
@@ -156,10 +165,3 @@ def _per_name(option: str, value: Any, names: list[str], defaults: list[Any]) ->
     if unknown := sorted(set(value) - set(names)):
         raise OptionError(f"{option} names {unknown[0]!r}, which is not among {', '.join(names)[:200] or 'the blocks'}")
     return [value.get(name, default) for name, default in zip(names, defaults, strict=True)]
-
-
-def _crowded(observed: Tensor, structure: Structure) -> Tensor:
-    """Flag the series (batch, series) that have values in more than one row of their periods."""
-    rows = torch.arange(observed.shape[1], device=observed.device)[:, None]
-    phase = rows % torch.tensor(structure.ratios, device=observed.device)
-    return phase.where(observed > 0, -1).amax(1) > phase.where(observed > 0, len(rows)).amin(1)

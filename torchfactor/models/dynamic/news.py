@@ -4,11 +4,14 @@ At fixed parameters an estimate is linear in the data, so each cell's weight is 
 pass through the smoother gives them all.
 """
 
+import operator
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -17,9 +20,10 @@ from torch.nn.functional import pad
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.options import require_real
+from torchfactor.core.status import Status
 from torchfactor.models.dynamic.precision import solve_path
 from torchfactor.models.dynamic.predict import expected_cells, given, predict_rows
-from torchfactor.models.dynamic.problem import Params
+from torchfactor.models.dynamic.problem import Params, flag_off_grid
 from torchfactor.models.dynamic.structure import GLOBAL, Structure
 from torchfactor.models.forecast import following
 from torchfactor.models.inputs import Input
@@ -28,6 +32,8 @@ from torchfactor.models.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_DATES_AHEAD = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +130,10 @@ def decompose(
         raise OptionError(f"the target {target!r} is not among the series")
     if vintage.data.isinf().any() and not vintage.batched:
         raise DataError(f"series {series[int(vintage.data.isinf().any(1).nonzero()[0, 1])]!r} has an infinite value")
-    periods, row = _locate(sample.labels.periods[0], vintage.labels.periods[0], period)
+    flagged, status = flag_off_grid(replace(sample, data=vintage.data), torch.zeros_like(sample.lengths), structure)
+    if not vintage.batched and status.any():
+        raise DataError(Status.OFF_GRID.describe(series[int(flagged.culprit)]))
+    periods, row = _locate(_longest(*sample.labels.periods, *vintage.labels.periods), period)
     column = series.get_loc(target)
     old, new = (pad(x, (0, 0, 0, len(periods) - x.shape[1]), value=torch.nan) for x in (sample.data, vintage.data))
     mean, scale = sample.mean[:, None], sample.scale[:, None]
@@ -171,26 +180,50 @@ def decompose(
     )
 
 
-def _locate(old: pd.Index, new: pd.Index, period: Any) -> tuple[pd.Index, int]:
-    """Return row labels that cover both vintages and the period, and the period's position."""
-    shorter, periods = sorted((old, new), key=len)
-    if not periods[: len(shorter)].equals(shorter):
-        raise DataError(f"the vintages' rows do not match: one starts in {old[0]}, the other in {new[0]}")
+def _longest(*indexes: pd.Index) -> pd.Index:
+    """Return the row labels of which those of every panel and vintage are the beginning."""
+    longest = max(indexes, key=len)
+    for index in indexes:
+        if not longest[: len(index)].equals(index):
+            raise DataError(
+                f"the vintages' rows do not match: one runs from {index[0]} to {index[-1]}, another from "
+                f"{longest[0]} to {longest[-1]}; they may differ only in where they end"
+            )
+    return longest
+
+
+def _locate(periods: pd.Index, period: Any) -> tuple[pd.Index, int]:
+    """Return the row labels, extended to the period if need be, and the position of its last row."""
     try:
-        if isinstance(periods, pd.PeriodIndex):
-            row = (pd.Period(str(period)).asfreq(periods.freq, "end") - periods[0]).n
-        elif isinstance(periods, pd.DatetimeIndex):
-            found = periods.append(following(periods, 1000)).get_loc(period)
-            row = found.stop - 1 if isinstance(found, slice) else found
-        else:
-            row = periods.get_loc(period) if period in periods else len(periods) + period - following(periods, 1)[0]
-    except (KeyError, TypeError, ValueError):
-        row = -1
-    if not 0 <= row < len(periods) + MAX_HORIZON:
+        row = _position(periods, period)
+    except (KeyError, IndexError, TypeError, ValueError):
         raise OptionError(
             f"period {period!r} is neither a row of the data, which start in {periods[0]}, nor a later one"
-        )
-    return periods.append(following(periods, row + 1 - len(periods))) if row >= len(periods) else periods, int(row)
+        ) from None
+    return periods.append(following(periods, row + 1 - len(periods))) if row >= len(periods) else periods, row
+
+
+def _position(periods: pd.Index, period: Any) -> int:
+    """Search the labels themselves: rows need not be evenly spaced, as weekdays are not."""
+    if isinstance(periods, pd.PeriodIndex):
+        wanted = period if isinstance(period, pd.Period) else pd.Period(str(period))
+        first, last = (wanted.asfreq(periods.freq, side).ordinal for side in ("start", "end"))
+        ahead = max(0, last - periods[-1].ordinal)
+        if ahead > MAX_HORIZON:
+            raise KeyError(period)
+        ordinals = periods.append(following(periods, ahead)).asi8
+        return int(np.flatnonzero((first <= ordinals) & (ordinals <= last))[-1])
+    if isinstance(periods, pd.DatetimeIndex):
+        dates = periods.as_unit("us")  # Nanoseconds end in 2262.
+        later = following(dates, _DATES_AHEAD)
+        dates = dates.append(later) if isinstance(later, pd.DatetimeIndex) else dates
+        if isinstance(period, datetime | np.datetime64):
+            return operator.index(dates.get_loc(period))
+        wanted, dates = period if isinstance(period, pd.Period) else pd.Period(str(period)), dates.tz_localize(None)
+        return int(np.flatnonzero((wanted.start_time <= dates) & (dates <= wanted.end_time))[-1])
+    if period in periods:
+        return operator.index(periods.get_loc(period))
+    return len(periods) + following(periods, MAX_HORIZON).get_loc(period)
 
 
 def _block_names(structure: Structure) -> tuple[str, ...]:

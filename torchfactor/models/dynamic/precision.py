@@ -20,6 +20,9 @@ from torchfactor.models.dynamic.problem import Aggregates, Params, Problem, coll
 from torchfactor.statespace.banded import solve_banded
 
 MAX_BAND_CELLS = 2**28
+_BAND_CELLS_PER_PASS = {"cpu": 2**24, "cuda": 2**27}
+# Gaps up to this length cost too little to be worth setting their panels apart.
+_SHORT_GAP = 16
 
 
 class PathSolution(NamedTuple):
@@ -43,6 +46,25 @@ def band_shape(problem: Problem) -> tuple[int, int, int, int]:
             "use fewer lower-frequency series, or with AR(1) errors drop the series with the longest gap"
         )
     return shape
+
+
+def similar_bands(problem: Problem) -> list[Tensor]:
+    """Split a batch's positions into parts whose bands fit in memory, and are about equally wide.
+
+    A band is as wide as the longest gap in its batch, so one panel could slow all the others a hundredfold.
+    """
+    gaps = torch.zeros_like(problem.panels.lengths)
+    if problem.structure.plain:
+        return [torch.arange(len(gaps), device=gaps.device)]
+    if problem.links is not None:
+        gaps = pad(problem.links.distant.gap, (0, 1)).amax(1)
+    periods, depth, size, _ = band_shape(problem._replace(links=None))
+    kinds, parts = gaps.clamp_min(_SHORT_GAP).log2().ceil(), []
+    for kind in kinds.unique():
+        members = (kinds == kind).nonzero()[:, 0]
+        cells = periods * max(depth, int(gaps[members].max()) + 1) * size**2
+        parts += members.split(max(1, _BAND_CELLS_PER_PASS[gaps.device.type] // cells))
+    return parts
 
 
 def solve_path(problem: Problem, params: Params, probes: Tensor | None = None) -> PathSolution:

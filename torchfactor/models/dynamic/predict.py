@@ -63,7 +63,7 @@ def predict_rows(
     data: Tensor, params: Params, structure: Structure, first: Tensor, count: int, fused: bool
 ) -> tuple[Tensor, Tensor]:
     """Return means and variances (batch, count, series) of the rows from `first` (batch,) on, given all the data."""
-    periods, depth, size, _ = band_shape(given(data[:1], structure, fused))
+    periods, depth, size, _ = band_shape(given(data, structure, fused))
     cells = periods * size**2 * (depth + count + structure.window)
     if cells > MAX_BAND_CELLS:
         raise LimitError(f"{count:,} periods at once are past this model's limit; ask for fewer")

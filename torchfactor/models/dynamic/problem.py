@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.linalg import packed_outer, skinny
+from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
 from torchfactor.models.dynamic.links import Links, find_links
 from torchfactor.models.dynamic.structure import Structure
-from torchfactor.models.panels import Panels
+from torchfactor.models.panels import Panels, Sample
 from torchfactor.statespace import products
 
 
@@ -79,6 +80,16 @@ def arrange(panels: Panels, floor: Tensor, structure: Structure) -> Problem:
     if links is None and panels.fused and products.suits(panels.values, structure.n_factors):
         gapped = panels.values if panels.balanced else panels.values / panels.observed
     return Problem(panels, gapped, floor, links, aggregates, _restrictions(structure, floor), structure)
+
+
+def flag_off_grid(sample: Sample, status: Tensor, structure: Structure) -> tuple[Sample, Tensor]:
+    """Fail the panels in which a slow series has values in more than one row of its periods."""
+    if not structure.slow:
+        return sample, status
+    rows, present = torch.arange(sample.data.shape[1], device=status.device)[:, None], ~sample.data.isnan()
+    phase = rows % torch.tensor(structure.ratios, device=status.device)
+    crowded, culprit = (phase.where(present, -1).amax(1) > phase.where(present, len(rows)).amin(1)).max(-1)
+    return replace(sample, culprit=culprit.where(crowded, sample.culprit)), status.masked_fill(crowded, Status.OFF_GRID)
 
 
 def collapse(problem: Problem, params: Params) -> tuple[Tensor, Tensor, Tensor]:

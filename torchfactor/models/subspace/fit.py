@@ -14,11 +14,11 @@ from torchfactor.core.errors import DataError
 from torchfactor.core.limits import check_cells
 from torchfactor.core.status import Status
 from torchfactor.core.trees import concatenate, take, tree_map
-from torchfactor.models.base import blanked
 from torchfactor.models.fit import FactorFit
 from torchfactor.models.forecast import Forecast, check_forecast
-from torchfactor.models.inputs import Data, gather
-from torchfactor.models.panels import Panels, Sample, over_time
+from torchfactor.models.inputs import Data
+from torchfactor.models.panels import Panels, over_time
+from torchfactor.models.reuse import delivered, matched, with_data
 from torchfactor.models.subspace.held import fill_gaps, held_states
 from torchfactor.models.subspace.regression import Method, states
 from torchfactor.models.subspace.system import System, impacts, predict, state_after
@@ -103,10 +103,12 @@ class SubspaceFit(FactorFit):
         return self._within_sample(errors.masked_fill(self.failed[..., None, None], torch.nan))
 
     def forecast(self, steps: int = 1, level: float = 0.95) -> Forecast:
-        """Forecast the periods after the last. The intervals take the matrices and the state as known."""
+        """Forecast the periods after the last. The intervals take the weights and the matrices as known."""
         check_forecast(steps, level)
         check_cells(self.status.numel(), steps, self.loadings.shape[-2])
-        moments = self._in_parts(lambda system, fit: predict(system, self._method, fit.next_state, steps))
+        moments = self._in_parts(
+            lambda system, fit: predict(system, self._method, fit.next_state, fit.equals_pca, steps)
+        )
         return Forecast.gaussian(self.sample, *moments, level)
 
     def apply(self, data: Data) -> Self:
@@ -114,35 +116,23 @@ class SubspaceFit(FactorFit):
 
         The fit of one panel serves a whole batch; a batch of fits needs as many panels.
         """
-        new, fits, method = gather(data, self.factors.device, self.factors.dtype), self.as_batch(), self._method
-        new, needed = new.with_series(self.series, self.sample.labels.ratios), method.past + method.future
-        if len(fits) not in (1, len(new.data)):
-            raise DataError(f"{len(fits)} fits need as many panels, not {len(new.data)}")
+        (new, fits), method = matched(self, data), self._method
+        needed = method.past + method.future
         if new.data.shape[1] < needed:
             raise DataError(f"the fit needs at least {needed} periods to apply to, not {new.data.shape[1]}")
-        fits = take(fits, torch.arange(len(new.data), device=new.data.device) % len(fits))
-        infinite, culprit = new.data.isinf().any(1).max(-1)
-        culprit = culprit.where(infinite, fits.sample.culprit)
-        sample = Sample(new.data.clone(), fits.sample.mean, fits.sample.scale, new.lengths, culprit, new.labels)
-        old, weights, panels = fits._system(), fits._weights(), Panels.of(sample.standardized(), new.lengths)
+        old, weights, fits = fits._system(), fits._weights(), with_data(fits, new)
+        panels = Panels.of(fits.sample.standardized(), new.lengths)
         completed = fill_gaps(panels, old, weights, method)
         path = held_states(completed, new.lengths, old, weights, method)
-        status = fits.status.masked_fill(new.lengths < needed, Status.TOO_SHORT)
         result = replace(
             fits,
-            sample=sample,
-            status=status.masked_fill(infinite, Status.INFINITE_VALUE),
+            status=fits.status.masked_fill(new.lengths < needed, Status.TOO_SHORT),
             factors=path[:, :-1] * panels.in_sample(),
             next_state=state_after(path, new.lengths, fits.transition, fits.equals_pca, method),
             _fills=completed - panels.values,
             _estimated_on=(old.values, old.lengths),
         )
-        result = blanked(result)
-        if new.batched or self.batched:
-            return result
-        if result.failed[0]:
-            raise DataError(f"the fit cannot be applied to this panel: {result.problems()[0]}")
-        return result[0]
+        return delivered(result, new.batched)
 
     def _completed(self) -> Tensor:
         return self.sample.standardized().nan_to_num_(0).add_(self._fills)

@@ -13,6 +13,7 @@ from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
 from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.base import Context, Model
+from torchfactor.models.dating import warn_if_periods_skipped
 from torchfactor.models.fit import factor_signs
 from torchfactor.models.inputs import Input, Labels
 from torchfactor.models.panels import Panels, Sample
@@ -33,6 +34,10 @@ _PLAIN_PCA = (
 _NO_CVA = (
     "past and future together have more columns than there are periods, so identity weights replace the "
     "canonical ones; ridge='auto' keeps them"
+)
+_OVERFITTED = (
+    "the stacked past has over half as many columns as there are periods, so the factors are largely noise "
+    "and forecast intervals far too narrow; use ridge='auto'"
 )
 _UNSTABLE = "the transition matrix is unstable, so forecasts diverge; are the series stationary?"
 
@@ -107,9 +112,12 @@ class Subspace(Model[SubspaceFit]):
         _, periods, series = given.data.shape
         blocks = self.past + self.future
         check_cells(1, max(0, periods - blocks + 1), series * blocks)
+        warn_if_periods_skipped(given.labels)
         fit = super()._fit(given, backend, callback)
+        crowded = 2 * series * self.past > self._method.n_rows(fit.sample.lengths)
         notices = {
             _PLAIN_PCA: fit.equals_pca,
+            _OVERFITTED: crowded & (fit.ridge == 0) & ~fit.equals_pca,
             _NO_CVA: ~fit.canonical & self._method.cva,
             _UNSTABLE: ~fit.stable,
         }

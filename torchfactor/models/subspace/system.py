@@ -106,11 +106,16 @@ def compact_impacts(system: System, method: Method) -> tuple[Tensor, Tensor]:
     return moves.mT @ shocks, surprises.mT @ shocks
 
 
-def predict(system: System, method: Method, state: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """Return means and variances (batch, steps, series), from the next period's state (batch, factors)."""
+def predict(system: System, method: Method, state: Tensor, carried: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """Return means and variances (batch, steps, series), from the next period's state (batch, factors).
+
+    Where `state_after` has `carried` (batch,) that state forward, it lacks the shocks of those periods.
+    """
     state_impact, series_impact = compact_impacts(system, method)
     transition, loadings, noise = system.transition, system.loadings, state_impact @ state_impact.mT
     mean, covariance = state[..., None], torch.zeros_like(noise)
+    for _ in range(method.future):
+        covariance = transition @ covariance @ transition.mT + noise * carried[:, None, None]
     means, variances = [], []
     for _ in range(steps):
         means.append((loadings @ mean)[..., 0])
