@@ -89,8 +89,11 @@ def run() -> list[Row]:
     (ours_short, theirs_short, _), (ours, theirs, note) = (_against_peer(data, fit, max_iter=n, tol=0) for n in (1, 51))
     each = (ours - ours_short) / 50, (theirs - theirs_short) / 50
     rows.append(Row(f"Block ERM, {shape}: per panel and iteration", each[0], PEER, each[1], 30, note=note))
-    for backend, block_size in (("fused", 2), ("fused", 5), ("fused", 50), ("fused", 125), ("tensor", 5)):
-        small, large = (_per_iteration(n, block_size, backend, 40_000 // n) for n in (SERIES, 10 * SERIES))
+    # A panel of 250 series fits a core's cache and one of 2,500 does not, so the kernel is also timed beyond.
+    cases = [("fused", size, (250, 2_500)) for size in (2, 50, 125)]
+    for backend, block_size, widths in [("fused", 5, (250, 2_500, 10_000)), *cases, ("tensor", 5, (250, 2_500))]:
+        times = [_per_iteration(n, block_size, backend, 40_000 // n) for n in widths]
+        growth = ", ".join(f"{1e9 * time / n:,.1f} ns at n={n:,}" for n, time in zip(widths, times, strict=True))
         work = f"Block ERM, n=2,500, blocks of {block_size}, {backend} path: per panel and iteration"
-        rows.append(Row(work, large, note=f"{large / small:.0f} times the {small * 1e6:.3g} µs at n={SERIES}"))
+        rows.append(Row(work, times[1], note=f"per series: {growth}"))
     return rows

@@ -12,6 +12,8 @@ description: >-
   principal components (pca) and quasi maximum likelihood (static), which both ignore the blocks.
 
 replications: 1000
+estimators:
+  static: { tol: 1.0e-9, max_iter: 2000 } # as close to its maximum as the paper's angle rule gets
 grid:
   design.n_periods: [50, 100, 150]
   design.n_series: [20, 50, 100, 150, 200, 250]

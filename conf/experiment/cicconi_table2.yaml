@@ -12,6 +12,8 @@ description: >-
   need to match exact maximum likelihood (block).
 
 replications: 1000
+estimators:
+  static: { tol: 1.0e-9, max_iter: 2000 } # as close to its maximum as the paper's angle rule gets
 grid:
   design.block_size: [10, 5, 2]
   design.n_series: [20, 50, 100, 150, 200, 250]

@@ -12,6 +12,8 @@ description: >-
   nothing against the right model (static).
 
 replications: 1000
+estimators:
+  static: { tol: 1.0e-9, max_iter: 2000 } # as close to its maximum as the paper's angle rule gets
 design:
   block_factors: false
 grid:

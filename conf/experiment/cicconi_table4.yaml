@@ -11,6 +11,7 @@ description: >-
 
 replications: 1000
 timing: true
+chunk_size: 200 # batches of one size in every cell
 tensorboard: false # watching every iteration would count as time
 grid:
   design.block_size: [10, 5, 2]

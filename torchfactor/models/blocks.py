@@ -23,6 +23,7 @@ from typing import Any
 import pandas as pd
 
 from torchfactor.core.errors import OptionError, TorchfactorWarning
+from torchfactor.data.source import listed
 from torchfactor.models.block_tables import SUFFIXES, BlockTable, memberships
 
 Row = tuple[str | None, ...]
@@ -121,7 +122,7 @@ def freeze_blocks(blocks: Any) -> FrozenBlocks:
     if not isinstance(frozen, tuple | dict) or not frozen:
         raise OptionError(f"blocks must be one label per series, a mapping, a file or a pattern, not {blocks!r}")
     if isinstance(frozen, dict) and "file" in frozen and set(frozen) <= {"file", "columns", "series"}:
-        columns = [str(name) for name in _listed(frozen.get("columns")) if name is not None]
+        columns = [str(name) for name in _entries(frozen.get("columns")) if name is not None]
         return BlockTable.read(str(frozen["file"]), columns, frozen.get("series"))
     if isinstance(frozen, dict) and set(frozen) == {"pattern"}:
         _compiled(str(frozen["pattern"]))
@@ -156,7 +157,7 @@ def _label(value: Any) -> str | int | None:
     if value is None or value is pd.NA or (isinstance(value, Real) and value != value):
         return None
     if isinstance(value, Real):
-        return int(float(value)) if float(value).is_integer() and abs(value) < 2**53 else str(value)
+        return int(float(value)) if float(value).is_integer() and abs(float(value)) < 2**53 else str(value)
     raise OptionError(f"a label in blocks must be text or a number, not {value!r}")
 
 
@@ -171,7 +172,7 @@ def _plain(value: Any, depth: int) -> Any:
     return _label(value)
 
 
-def _listed(entry: Any) -> tuple[Any, ...]:
+def _entries(entry: Any) -> tuple[Any, ...]:
     return entry if isinstance(entry, tuple) else (entry,)
 
 
@@ -183,7 +184,7 @@ def _compiled(pattern: str) -> re.Pattern[str]:
 
 
 def _from_rows(entries: Iterable[Any], groupings: Sequence[str | None] = (), **options: Any) -> Blocks:
-    rows = [[_label(label) for label in _listed(entry)] for entry in entries]
+    rows = [[_label(label) for label in _entries(entry)] for entry in entries]
     if all(label is None for row in rows for label in row):
         raise OptionError("blocks puts no series in any block")
     width = max(map(len, rows))
@@ -207,10 +208,10 @@ def _from_mapping(mapping: dict[str, Any], names: list[str]) -> Blocks:
     if any(isinstance(value, dict) for value in mapping.values()):
         return _from_branches(mapping, names)
     known = set(names)
-    listed = [str(item) for value in mapping.values() for item in _listed(value)]
+    items = [str(item) for value in mapping.values() for item in _entries(value)]
     keys, values = (
         len(known & set(mapping)) / len(mapping),
-        sum(x in known for x in listed) / max(len(listed), 1),
+        sum(x in known for x in items) / max(len(items), 1),
     )
     lists = any(isinstance(value, tuple) for value in mapping.values())
     # Numbered series and numbered labels look alike; lists under a few keys are then lists of series.
@@ -228,12 +229,12 @@ def _find(label: str, wanted: Any, names: list[str]) -> list[int]:
     if isinstance(wanted, str) and wanted not in positions:
         found = [position for position, name in enumerate(names) if _compiled(wanted).search(name)]
     else:
-        found = sorted({positions[str(name)] for name in _listed(wanted) if str(name) in positions})
-        absent = [name for name in _listed(wanted) if str(name) not in positions]
+        found = sorted({positions[str(name)] for name in _entries(wanted) if str(name) in positions})
+        absent = [name for name in _entries(wanted) if str(name) not in positions]
         if found and absent:
             raise OptionError(f"block {label!r} lists {absent[0]!r}, which matches no series")
     if not found:
-        raise OptionError(f"block {label!r} matches no series: it is given as {wanted!r:.200}")
+        raise OptionError(f"block {label!r} matches no series: it is given as {listed(_entries(wanted)) or 'empty'}")
     return found
 
 
@@ -287,10 +288,9 @@ def _from_table(source: BlockTable, names: list[str], warn: bool) -> Blocks:
         lost = [title for title, positions in members.items() if not positions]
     if lost:
         raise OptionError(f"block {lost[0]!r} of {source.source} matches no series in the data")
-    unlisted = [repr(name) for position, name in enumerate(names) if position not in present.index]
+    unlisted = [name for position, name in enumerate(names) if position not in present.index]
     if unlisted and warn:
-        shown = ", ".join(unlisted[:10]) + ", ..." * (len(unlisted) > 10)
-        message = f"{source.source} does not list {len(unlisted)} series, which are in no block: {shown}"
+        message = f"{source.source} does not list {len(unlisted)} series, which are in no block: {listed(unlisted, 10)}"
         warnings.warn(message, TorchfactorWarning, stacklevel=2)
     if flags is not None:
         return _from_members(members, len(names))

@@ -186,6 +186,20 @@ def test_every_route_gives_the_same_fit(model):
     assert_same_fit(direct[1], model.fit(data[1], device="cpu"))
 
 
+def test_blocks_may_be_wider_than_the_sample_is_long():
+    model = BlockFactor([0, 1, 2] * 12, 2, 2, max_iter=3)
+    data = simulate(model, 2, 9)
+    assert_same_fit(model.fit(data, device="cpu"), model.fit(data, device="cpu", backend="tensor"))
+
+
+def test_a_series_without_noise_is_reported_before_it_reaches_the_floor():
+    draws = np.random.default_rng(0).normal(size=(60, 16))
+    shocks = np.linalg.qr(draws - draws.mean(0))[0]  # The sample's moments are then the model's own.
+    data = shocks[:, :1] + shocks[:, 1:4][:, EVEN] + shocks[:, 4:] * (np.arange(12) != 5)
+    facts = BlockFactor(EVEN, tol=0, max_iter=3000).fit(data).summary().facts
+    assert facts["variances near zero"] == "'5'"
+
+
 def test_nearly_tied_components_get_the_exact_start():
     left, right = (torch.linalg.qr(part)[0] for part in simulate(MODELS["even"], 2, 12))
     data = torch.stack([left * torch.linspace(1, 0.999, 12).double() @ right, simulate(MODELS["even"], 1, 12)[0]])
@@ -239,7 +253,7 @@ def test_a_duplicated_series_is_floored_and_reported(dtype, backend):
     data[..., 3] = data[..., 0]
     fit = BlockFactor(EVEN, tol=0, max_iter=300).fit(data, dtype=dtype, backend=backend)[0]
     assert fit.floored.nonzero()[:, 0].tolist() == [0, 3]
-    assert fit.summary().facts["variances at the floor"] == "0, 3"
+    assert fit.summary().facts["variances at the floor"] == "'0', '3'"
 
 
 def test_tables_name_the_blocks_and_average_their_shares():
@@ -251,7 +265,7 @@ def test_tables_name_the_blocks_and_average_their_shares():
         means = frames["variance_shares"].groupby(frames["series"][grouping]).mean()
         assert_allclose(frames["block_variance_shares"].loc[means.index, means.columns], means)
     facts = BlockFactor(["a", "a", None, *"bbb"], max_iter=3).fit(simulate(model, 1)[0, :, :6]).summary().facts
-    assert (facts["series in no block"], facts["too small to split block from noise"]) == ("2", "a")
+    assert (facts["series in no block"], facts["too small to split block from noise"]) == ("'2'", "'a'")
 
 
 def test_a_saved_fit_does_not_need_its_file_of_blocks(tmp_path):

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.data.source import listed
 from torchfactor.models.block import erm
 from torchfactor.models.block.layout import Layout, Structure
 from torchfactor.models.fit import FactorFit
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SHARES = ("common", "block", "idiosyncratic")
+# EM nears a variance of zero ever more slowly, and may stop before the floor; such shares are reported too.
+_TINY = 0.005
 _NORMAL_95 = 1.959963984540054
 
 
@@ -117,7 +120,7 @@ class BlockFit(FactorFit):
 
     def _share_frames(self) -> dict[str, pd.DataFrame]:
         shares = frame(self.variance_shares, self.series, SHARES)
-        by_block = frame(self.block_variance_shares, self.layout.names.rename("block name"), SHARES)
+        by_block = frame(self.block_variance_shares, self.layout.names.rename("block_name"), SHARES)
         return {
             "variance_shares": shares,
             "block_variance_shares": by_block.assign(n_series=self.layout.sizes),
@@ -152,9 +155,10 @@ class BlockFit(FactorFit):
         notes = {
             "series in no block": self.series[np.max(self.layout.owners, 0) < 0],
             "variances at the floor": self.series[self.floored.cpu().numpy()],
+            "variances near zero": self.series[(~self.floored & (self.variance_shares[:, 2] < _TINY)).cpu().numpy()],
             "too small to split block from noise": self.layout.ambiguous,
         }
-        return facts | {note: ", ".join(map(str, names)) for note, names in notes.items() if len(names)}
+        return facts | {note: listed(names, 12) for note, names in notes.items() if len(names)}
 
     def _highlights(self) -> dict[str, pd.DataFrame]:
         return {"Shares of variance": self._share_frames()["block_variance_shares"]}

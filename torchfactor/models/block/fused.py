@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfactor.core.devices import allocate
 from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.loop import Outcome
 from torchfactor.core.status import Status
@@ -45,7 +46,7 @@ BALANCED, GAPS = (
             *("periods", "series", "slots", "tiles", "width", "gram_size"),
             *("max_iter", "by_angle", "raw", "standardize", "begin", "finish"),
         ),
-        examples=[{"R": 2, "Q": 2, **_CONSTANTS}],
+        examples=[{"R": 1, "Q": 1, **_CONSTANTS}],
         within=True,
     )
     for variant in (("start", "balanced"), ("gaps",))
@@ -67,13 +68,6 @@ class Raw(NamedTuple):
     mean: Tensor
     scale: Tensor
     standardize: bool
-
-
-def large_empty(like: Tensor, *shape: int) -> Tensor:
-    """Allocate a result. NumPy asks the system for huge pages, which spares a CPU most page faults."""
-    if like.device.type != "cpu":
-        return like.new_empty(shape)
-    return torch.from_numpy(np.empty(shape, np.float64 if like.dtype == torch.float64 else np.float32))
 
 
 def suits(structure: Structure) -> bool:
@@ -157,7 +151,7 @@ class Kernels:
             result = State(new(batch, series, packed), new(batch, series), new(batch, periods, common))
         else:
             result = State(*(tensor.clone(memory_format=torch.contiguous_format) for tensor in state))
-        block_factors, loglik = large_empty(panels.values, batch, periods * finish, width), new(batch)
+        block_factors, loglik = allocate(panels.values, batch, periods * finish, width), new(batch)
         outcome = panels.lengths.new_zeros(batch, 2)
         limit = math.sin(min(rule.tol, math.pi / 2)) ** 2 if rule.by_angle else rule.tol
         floor = float(variance_floor(Panels.of(torch.ones(1, 1, 1, dtype=loglik.dtype))))

@@ -87,7 +87,8 @@ class Layout:
         given = dict.fromkeys(names, ranks) if not isinstance(ranks, Mapping) else ranks
         for name in sorted(given.keys() - {*names, *partitions}):
             raise OptionError(f"n_block_factors names {name!r}, which is no block and matches no series")
-        counts, owners = [], []
+        counts: list[int] = []
+        owners = []
         seen = {tuple(range(len(blocks.labels))): "the common factors"}
         for grouping, part in partitions.items():
             owner = np.full(len(blocks.labels), -1)

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.core.devices import allocate
 from torchfactor.core.errors import OptionError
 from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_choice, require_int
@@ -129,7 +130,7 @@ class BlockFactor(Model[BlockFit]):
         mean, scale, squares = (data.new_full(data[:, 0].shape, value) for value in (0, 1, 1))
         observed, counts = (data.new_full((), value) for value in (1, data.shape[1]))
         panels = Panels(data, observed.expand_as(data), counts.expand_as(mean), squares, lengths, True, True)
-        raw = fused.Raw(fused.large_empty(data, *data.shape), mean, scale, self.standardize)
+        raw = fused.Raw(allocate(data, *data.shape), mean, scale, self.standardize)
         solution = kernels.launch(panels, None, self._rule, raw=raw)
         sample = Sample(raw.copy, mean, scale, lengths.clone(), torch.full_like(lengths, -1), labels)
         fits = self._assemble(kernels.layout, kernels.structure, panels, solution, Context(self, sample, True, None))

@@ -35,7 +35,7 @@ def start(layout: Layout, structure: Structure, panels: Panels) -> State:
             part = residuals[:, members].reshape(-1, size, residuals.shape[-1])
             squares, directions = principal_directions(part.mT, rank, panels.fused)
             found = directions * squares.clamp_min(0).sqrt()[:, None]
-            loadings[:, members, slots.span.start : slots.span.start + rank] = found.view(len(common), -1, rank)
-            residuals[:, members] = (part - directions @ (directions.mT @ part)).view(len(common), len(members), -1)
+            loadings[:, members, slots.span.start : slots.span.start + rank] = found.reshape(len(common), -1, rank)
+            residuals[:, members] = (part - directions @ (directions.mT @ part)).reshape(len(common), len(members), -1)
     least = LEAST_NOISE * panels.squares / panels.counts
     return State(loadings, torch.maximum(residuals.square().sum(-1), least), factors)
