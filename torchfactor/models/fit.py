@@ -78,7 +78,7 @@ class Fit:
 
     def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Self:
         """Select one panel, cut to its own length, or a smaller batch."""
-        positions = torch.arange(len(self), device=self.status.device)[index]  # type: ignore[index]
+        positions = torch.arange(len(self), device=self.status.device)[index]
         part = take(self, positions.reshape(-1))
         labels = self.sample.labels.of(positions.reshape(-1).tolist())
         part = replace(part, sample=replace(part.sample, labels=labels))

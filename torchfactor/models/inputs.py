@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from torchfactor.core.limits import check_cells
 from torchfactor.core.trees import Shared
 from torchfactor.data.panel import Panel
 
-PanelLike = Tensor | np.ndarray | pd.DataFrame | pd.Series | Panel
-Data = PanelLike | Sequence[PanelLike]
+PanelLike: TypeAlias = Tensor | np.ndarray | pd.DataFrame | pd.Series | Panel
+Data: TypeAlias = PanelLike | Sequence[PanelLike]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +106,8 @@ def _array_values(array: Tensor | np.ndarray) -> Tensor:
         raise DataError(f"data must hold real numbers, not {array.dtype}")
     if isinstance(array, Tensor):
         return array.detach()
-    plain = array.astype(np.float64).filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
-    return torch.from_numpy(np.require(plain, np.float32 if plain.dtype == np.float32 else np.float64, "CW"))
+    plain = np.ma.filled(array.astype(np.float64), np.nan) if isinstance(array, np.ma.MaskedArray) else array
+    return torch.from_numpy(np.require(plain, np.float32 if plain.dtype == np.float32 else np.float64, ["C", "W"]))
 
 
 def _frame_values(frame: pd.DataFrame) -> Tensor:

@@ -74,7 +74,7 @@ class Sample:
         labels: names of periods and series.
     """
 
-    data: Tensor = over_time()
+    data: Tensor = field(metadata={"over_time": True})  # Type checkers would take `over_time()` for a default.
     mean: Tensor
     scale: Tensor
     lengths: Tensor
@@ -125,7 +125,7 @@ def _moments(data: Tensor, standardize: bool) -> tuple[Tensor, Tensor, Tensor, T
 def _moments_by_kernel(data: Tensor, standardize: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     batch, periods, series = data.shape
     values = data.new_empty(data.shape)
-    sums = {name: data.new_empty(batch, series) for name in ("counts", "mean", "squares", "inverse")}
+    sums: dict[str, Any] = {name: data.new_empty(batch, series) for name in ("counts", "mean", "squares", "inverse")}
     sizes = {"periods": periods, "series": series, "standardize": standardize}
     MOMENTS({}, data=data, values=values, work=4 * periods * series, **sums, **sizes)
     return values, sums["counts"], sums["mean"], sums["squares"]

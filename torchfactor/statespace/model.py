@@ -222,7 +222,7 @@ class StateSpace:
 
 
 def _as_tensor(value: Any) -> Tensor:
-    return value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, np.float64, "CW"))
+    return value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, np.float64, ["C", "W"]))
 
 
 def _with_initial_state(params: dict[str, Tensor]) -> dict[str, Tensor]:

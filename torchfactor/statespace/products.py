@@ -4,6 +4,7 @@ With so few columns a product is bound by memory. The kernel reads the data once
 """
 
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
@@ -42,7 +43,7 @@ def accumulate(data: Tensor, means: Tensor, second: Tensor) -> tuple[Tensor, Ten
     return gram.mT, cross.mT
 
 
-def _launch(data: Tensor, pairs: Tensor, singles: Tensor, over_time: bool, **others: Tensor | None) -> None:
+def _launch(data: Tensor, pairs: Tensor, singles: Tensor, over_time: bool, **others: Any) -> None:
     (_, periods, series), columns = data.shape, pairs.shape[1] + singles.shape[1]
     sizes = {"periods": periods, "series": series, "over_time": over_time}
     room = {"scratch": series * (columns + 2), "work": periods * series * columns}
