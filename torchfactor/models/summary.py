@@ -15,7 +15,7 @@ def frame(values: Tensor, index: Iterable[Any], columns: Iterable[Any]) -> pd.Da
 class Summary(str):
     """Text that shows as itself at a prompt, and keeps its parts for reports."""
 
-    title: str
+    title: str  # type: ignore[assignment]  # It hides the method of str, which a summary has no use for.
     facts: dict[str, str]
     tables: dict[str, pd.DataFrame]
 
