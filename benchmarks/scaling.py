@@ -18,8 +18,8 @@ from benchmarks.panels import dynamic_panels
 from torchfactor import DynamicFactor
 from torchfactor.core.kernels.launch import Kernel
 
-_BASE = {"batch": 192, "periods": 200, "series": 100, "factors": 2, "lags": 2}
-_CHANGES: list[dict[str, int]] = [
+_BASE: dict[str, Any] = {"batch": 192, "periods": 200, "series": 100, "factors": 2, "lags": 2}
+_CHANGES: list[dict[str, Any]] = [
     {},
     *({"batch": batch} for batch in (1, 16, 2048)),
     *({"periods": periods} for periods in (50, 2000)),
