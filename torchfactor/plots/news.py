@@ -12,7 +12,7 @@ _NEUTRAL = "#999999"
 
 def plot_news(impacts: pd.DataFrame, blocks: pd.Series, old: float, title: str) -> Figure:
     """Draw a waterfall of the `releases` and `revisions` by series, coloured by block."""
-    releases = impacts["releases"][impacts["releases"] != 0].sort_values(key=abs, ascending=False)
+    releases = impacts["releases"].loc[lambda impact: impact != 0].sort_values(key=abs, ascending=False)
     shown = releases.iloc[:_MOST_SERIES]
     colours = {block: COLOURS[n % len(COLOURS)] for n, block in enumerate(blocks[shown.index].unique())}
     bars = [("revisions", impacts["revisions"].sum(), _NEUTRAL)]
@@ -24,7 +24,7 @@ def plot_news(impacts: pd.DataFrame, blocks: pd.Series, old: float, title: str) 
 
     figure, (axis,) = new_figure(row_height=1.2 + 0.26 * len(bars))
     axis.use_sticky_edges = False
-    drawn = axis.barh(range(len(bars)), sizes, left=ends - sizes, color=fills)
+    drawn = axis.barh(range(len(bars)), sizes, left=ends - pd.Series(sizes), color=fills)
     axis.bar_label(drawn, [f"{size:+.2g}" for size in sizes], fontsize=7, padding=3)
     axis.set_yticks(range(len(bars)), names)
     axis.invert_yaxis()
