@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import CORES, Row, agreement, on_all_cores, timed
+from benchmarks.panels import data_file
 
 _ORIGINS, _STEPS, _TARGET = 120, 3, "INDPRO"
 _PREDICTORS, _MAX_SIZE, _SUBSET_ORIGINS = 24, 4, 48
@@ -17,38 +18,45 @@ class StatsmodelsOrigin:
 
     warm = False
 
-    def __call__(self, sample: pd.DataFrame) -> tuple[np.ndarray, int]:
+    def __call__(self, sample: pd.DataFrame) -> tuple[np.ndarray, int, float]:
         from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 
         low, median, high = np.nanquantile(sample, [0.25, 0.5, 0.75], axis=0, method="hazen")
         sample = sample.mask(((sample - median).abs() > 10 * (high - low)) & (high > low))
-        model = DynamicFactorMQ(sample, factors=4, factor_orders=2, idiosyncratic_ar1=False)
+        model = DynamicFactorMQ(sample, factors=1, factor_multiplicities=4, factor_orders=2, idiosyncratic_ar1=False)
         # A process's first call is not timed, and need only load the libraries.
-        results, self.warm = model.fit(maxiter=500 if self.warm else 1, tolerance=1e-6), True
-        return results.forecast(_STEPS)[_TARGET].to_numpy(), results.mle_retvals["iter"]
+        results, self.warm = model.fit(tolerance=1e-6 if self.warm else 1), True
+        return results.forecast(_STEPS)[_TARGET].to_numpy(), results.mle_retvals["iter"], model.loglike(results.params)
 
 
 def _dynamic() -> Row:
-    from torchfactor import Backtest, DynamicFactor
+    from torchfactor import Backtest, DynamicFactor, Panel
     from torchfactor.data.read import read_one
-    from torchfactor.runs.files import data_file
 
-    path = data_file("fred/md_2019M09.csv", "the Federal Reserve Bank of St. Louis (FRED-MD)")
-    frame = read_one(path).transformed(start="1960-01", outliers=None).frame
-    origins = frame.index[-_ORIGINS - _STEPS : -_STEPS]
+    frame = read_one(data_file("fred/md_2019M09.csv")).transformed(start="1960-01", outliers=None).frame
+    origins, model = frame.index[-_ORIGINS - _STEPS : -_STEPS], DynamicFactor(4, 2, tol=1e-6)
 
     def ours(first: int) -> Any:
         backtest = Backtest(origins[first], origins[-1], range(1, _STEPS + 1), outliers=10)
-        return backtest.run(frame, _TARGET, {"dynamic": DynamicFactor(4, 2, tol=1e-6)}, device="cpu")
+        return backtest.run(frame, _TARGET, {"dynamic": model}, device="cpu")
 
     ours(-8)
     seconds, result = timed(lambda: ours(0), repeats=1, warm=False)
     sampled = [origins[(2 * core + 1) * _ORIGINS // (2 * CORES)] for core in range(CORES)]
     each, found = on_all_cores(StatsmodelsOrigin(), [frame.loc[:origin] for origin in sampled])
-    forecasts = result.forecasts.pivot(index="origin", columns="horizon", values="forecast").loc[sampled]
-    gap = np.abs(forecasts.to_numpy() - [values for values, _ in found]).max() / frame[_TARGET].std()
-    note = agreement("forecasts, in standard deviations of the series,", gap, 0.05)
-    note += f"; the peer timed on {len(sampled)} origins, at {np.mean([count for _, count in found]):.0f} iterations"
+    theirs, iterations, logliks = map(np.array, zip(*found, strict=True))
+    forecasts = result.forecasts.pivot(index="origin", columns="horizon", values="forecast").loc[sampled].to_numpy()
+    # EM's starts differ, and can lead to different maxima. So the check is that ours are no lower.
+    fits = model.fit([Panel(frame).transformed(end=origin) for origin in sampled], device="cpu")
+    own = fits.forecast(_STEPS).mean[..., frame.columns.get_loc(_TARGET)].numpy()
+    agreement("forecasts of the backtest and of separate fits", np.abs(forecasts - own).max(), 1e-8)
+    gains = fits.loglik.numpy() - logliks
+    assert (gains > -1e-4 * np.abs(logliks)).all(), f"our log likelihoods less statsmodels' are {gains}"
+    note = (
+        f"the peer timed on {len(sampled)} origins, at {iterations.mean():.0f} iterations; log likelihoods "
+        f"{gains.min():+.0f} to {gains.max():+.0f} from its, and forecasts within "
+        f"{np.abs(forecasts - theirs).max() / frame[_TARGET].std():.2f} of the series' standard deviation"
+    )
     work = f"Backtest of 4 dynamic factors with 2 lags on FRED-MD, {_ORIGINS} origins"
     return Row(work, seconds, "statsmodels", each * _ORIGINS, 100, note=note)
 
