@@ -18,7 +18,9 @@ FN void centre(const Args& args, int l) {
     }
     real* __restrict inverse = args.inverse.row[l];
     const real shift = real(args.standardize);
-    FOR(i, series) inverse[i] = args.standardize ? wp::sqrt((counts[i] > 2 ? counts[i] - 1 : real(1)) / squares[i]) : real(1);
+    FOR(i, series) {
+        inverse[i] = args.standardize ? wp::sqrt((counts[i] > 2 ? counts[i] - 1 : real(1)) / squares[i]) : real(1);
+    }
     for (word row = 0; row < cells; row += series) FOR(i, series) {
         real x = data[row + i], scaled = (x - shift * mean[i]) * inverse[i];
         values[row + i] = x == x ? scaled : real(0);

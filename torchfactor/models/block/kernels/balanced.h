@@ -11,12 +11,27 @@ struct Pass {
         const int slots = panel.slots;
         leaves = given.claim(panel.tiles * Leaf::SIZE), weights = given.claim(R * slots), own = given.claim(Q * slots);
         back = given.claim(R * slots), image = given.claim(Q * slots), signal = given.new_path();
-        Scratch gram = grams = given.claim(panel.args.gram_size);
+        grams = given.claim(panel.args.gram_size);
+        FOR(i, panel.args.gram_size) grams[i] = V();
+        for (int t = 0; t < panel.rows; t += 4) add_products(panel.data + word(t) * slots);
+    }
+
+    // Add four rows to the products within each block.
+    FN void add_products(Scratch rows) const {
+        const int slots = panel.slots;
+        Scratch gram = grams;
         FOR(tile, panel.tiles) {
-            const int first = panel.edge(tile), size = panel.edge(tile + 1) - first;
-            if (size <= LARGEST) FOR(i, size) FOR(j, i + 1) {
-                gram[0] = product(panel.data + (first + i), panel.data + (first + j), panel.rows, slots);
-                gram = gram + 1;
+            const int size = panel.edge(tile + 1) - panel.edge(tile);
+            Scratch x = rows + panel.edge(tile);
+            if (size <= LARGEST) FOR(i, size) {
+                V values[4];
+                FOR(k, 4) values[k] = x[k * slots + i];
+                FOR(j, i + 1) {
+                    V sum = gram[j];
+                    FOR(k, 4) sum += values[k] * x[k * slots + j];
+                    gram[j] = sum;
+                }
+                gram = gram + (i + 1);
             }
         }
     }

@@ -106,8 +106,9 @@ struct Pass {
                     mean[R + q] = leaves[tile * LEAF + Leaf::SIZE + q];
                     FOR(c, R) mean[R + q] -= leaf.response[q][c] * mean[c];
                 }
+                real* out = panel.args.block_factors.row[0] + word(t) * panel.args.width;
                 if (!last) accumulate(tile, row, leaf, mean, covariance);
-                else FOR(q, Q) scatter(mean[R + q], panel.args.block_factors.row[0] + word(t) * panel.args.width, panel.columns(tile, q));
+                else FOR(q, Q) scatter(mean[R + q], out, panel.columns(tile, q));
             }
         }
         if (!last) FOR(tile, panel.tiles) maximise(tile);

@@ -3,10 +3,11 @@
 // Give each block's factors the sign that makes their loadings' sum positive.
 FN void orient(const Panel& panel) {
     FOR(tile, panel.tiles) FOR(q, Q) {
+        const int first = panel.edge(tile), end = panel.edge(tile + 1);
         V sum = V();
-        for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) sum += panel.series(slot).loading(R + q);
+        for (int slot = first; slot < end; ++slot) sum += panel.series(slot).loading(R + q);
         V sign = pick(sum < V(), splat(-1), splat(1));
-        for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) panel.series(slot).loading(R + q) *= sign;
+        for (int slot = first; slot < end; ++slot) panel.series(slot).loading(R + q) *= sign;
     }
 }
 
@@ -52,8 +53,8 @@ FN void run(const Args& args) {
         before = after, after = spare;
         if (last) break;
         const real size = (wp::abs(loglik) + wp::abs(previous)) / 2;
-        if (args.by_angle ? squared_sine(after, before, panel.spans) < limit : n_iter && wp::abs(loglik - previous) < limit * size)
-            status = OK;
+        const bool level = n_iter && wp::abs(loglik - previous) < limit * size;
+        if (args.by_angle ? squared_sine(after, before, panel.spans) < limit : level) status = OK;
         if (loglik * 0 != 0) status = FAILURE;
         ++n_iter;
     }

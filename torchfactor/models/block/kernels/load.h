@@ -25,9 +25,11 @@ template <Content CONTENT> FN void arrange(const Panel& panel, const real* cells
                 if (k < height) FOR(l, LANES) lane(value, l) = row[k * width + index[l]];
                 value = pick(present, value, V());
                 place = CONTENT == OBSERVED ? pick(value > V(), place, splat(MISSING)) : value;
-                if (CONTENT == RAW_VALUES && k < height) value -= panel.data[slot], sum += value, squares += value * value;
+                if (CONTENT != RAW_VALUES || k >= height) continue;
+                value -= panel.data[slot], sum += value, squares += value * value;
             }
-            if (CONTENT == RAW_VALUES) one.sum() = t ? one.sum() + sum : sum, one.squares() = t ? one.squares() + squares : squares;
+            if (CONTENT != RAW_VALUES) continue;
+            one.sum() = t ? one.sum() + sum : sum, one.squares() = t ? one.squares() + squares : squares;
         }
         if (CONTENT == RAW_VALUES) for (word i = 0; i < height * width; ++i) copy[t * width + i] = row[i];
     }
@@ -50,9 +52,10 @@ FN bool standardise(const Panel& panel) {
         scatter(deviation, args.scale.row[0], panel.members(slot));
         one.mean() = mean, one.inverse_scale() = pick(present, real(1) / deviation, V());
     }
-    if (args.standardize) FOR(t, panel.periods) FOR(slot, panel.slots) {
-        V& value = panel.data[word(t) * panel.slots + slot];
-        value = (value - panel.series(slot).mean()) * panel.series(slot).inverse_scale();
+    if (args.standardize) for (int t = 0; t < panel.periods; t += 4) FOR(slot, panel.slots) {
+        const V mean = panel.series(slot).mean(), inverse_scale = panel.series(slot).inverse_scale();
+        Scratch column = panel.data + (word(t) * panel.slots + slot);
+        FOR(k, 4) if (t + k < panel.periods) column[k * panel.slots] = (column[k * panel.slots] - mean) * inverse_scale;
     }
     return true;
 }

@@ -42,14 +42,16 @@ FN bool components(Panel panel, Scratch path, Scratch back) {
                 real overlap = total(product(image, basis + d * slots, slots));
                 FOR(i, slots) residual[i] -= overlap * basis[d * slots + i];
             }
-            size = wp::sqrt(total(product(image, image, slots))), error = wp::sqrt(total(product(residual, residual, slots)));
+            size = wp::sqrt(total(product(image, image, slots)));
+            error = wp::sqrt(total(product(residual, residual, slots)));
             settled &= error < SETTLED * size;
         }
         if (settled) {
             orthogonalise(path, panel.spans, real(panel.periods), back, slots);
             return true;
         }
-        if (pass == PLAIN_PASSES) reach = size * wp::min(real(1.2) * error / previous, real(0.8));  // So early, the ratio is low.
+        // So early, the ratio of errors understates that of the eigenvalues.
+        if (pass == PLAIN_PASSES) reach = size * wp::min(real(1.2) * error / previous, real(0.8));
         FOR(i, R * slots) {
             V next = back[i] - reach / 2 * basis[i] - reach * reach / 16 * earlier[i];
             earlier[i] = basis[i], basis[i] = next;

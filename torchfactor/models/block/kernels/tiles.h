@@ -31,11 +31,11 @@ FN void scatter(V value, real* rows, const word* positions, int stride = 1, int 
     FOR(l, LANES) if (positions[l] >= 0) rows[positions[l] * stride + offset] = lane(value, l);
 }
 
-FN V product(Scratch a, Scratch b, int count, word stride = 1) {
+FN V product(Scratch a, Scratch b, int count) {
     V sums[4] = {};
     int i = 0;
-    for (; i + 4 <= count; i += 4) FOR(k, 4) sums[k] += a[(i + k) * stride] * b[(i + k) * stride];
-    for (; i < count; ++i) sums[0] += a[i * stride] * b[i * stride];
+    for (; i + 4 <= count; i += 4) FOR(k, 4) sums[k] += a[i + k] * b[i + k];
+    for (; i < count; ++i) sums[0] += a[i] * b[i];
     return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
@@ -90,24 +90,27 @@ struct Panel {
     }
 
     // Compute path = X weights and back = X' path in one pass over X; each holds one factor after another.
-    // A turn takes four rows' dot products while it adds the previous four, which are still in the first cache.
     FN void round_trip(Scratch weights, Scratch path, Scratch back) const {
-        FOR(i, R * slots) back[i] = V();
-        for (int t = 0; t <= rows; t += 4) FOR(c, R) {
-            Scratch ahead = data + word(t < rows ? t : t - 4) * slots, behind = data + word(t ? t - 4 : 0) * slots;
-            Scratch later = data + word(t + 4 < rows ? t + 4 : 0) * slots;
-            Scratch weight = weights + c * slots, sum = back + c * slots;
-            V known[4], dots[4] = {};
-            FOR(k, 4) known[k] = splat(t ? at(path, c, t - 4 + k) : real(0));
-            FOR(i, slots) {
-                V factor = weight[i], added = sum[i];
-                FOR(k, 4) {
-                    prefetch(&later[4 * i + k]);
-                    dots[k] += factor * ahead[k * slots + i], added += known[k] * behind[k * slots + i];
-                }
-                sum[i] = added;
+        FOR(c, R) turn<true, false>(0, c, weights, path, back);
+        for (int t = 4; t < rows; t += 4) FOR(c, R) turn<true, true>(t, c, weights, path, back);
+        FOR(c, R) turn<false, true>(rows, c, weights, path, back);
+    }
+
+    // Take the dot products of four rows AHEAD, while adding the four BEHIND, which are still in the first cache.
+    template <bool AHEAD, bool BEHIND> FN void turn(int t, int c, Scratch weights, Scratch path, Scratch back) const {
+        Scratch ahead = data + word(t) * slots, behind = data + word(BEHIND ? t - 4 : 0) * slots;
+        Scratch later = data + word(t + 4 < rows ? t + 4 : 0) * slots;
+        Scratch weight = weights + c * slots, sum = back + c * slots;
+        V known[4] = {}, dots[4] = {};
+        if (BEHIND) FOR(k, 4) known[k] = splat(at(path, c, t - 4 + k));
+        FOR(i, slots) {
+            V factor = weight[i], added = BEHIND ? sum[i] : V();
+            FOR(k, 4) {
+                if (AHEAD) prefetch(&later[4 * i + k]), dots[k] += factor * ahead[k * slots + i];
+                if (BEHIND) added += known[k] * behind[k * slots + i];
             }
-            if (t < rows) FOR(k, 4) at(path, c, t + k) = total(dots[k]);
+            sum[i] = added;
         }
+        if (AHEAD) FOR(k, 4) at(path, c, t + k) = total(dots[k]);
     }
 };
