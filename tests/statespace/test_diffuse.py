@@ -223,3 +223,11 @@ def test_bad_input_names_its_cause(changes, message):
     options, data = CASES["var1"]
     with pytest.raises(ValueError, match=message):
         DiffuseStateSpace(**options | changes).loglik(data)
+
+
+def test_a_constant_state_is_found_in_any_unit():
+    data = np.random.default_rng(0).normal(size=(20, 1)) * 1e-8
+    model = DiffuseStateSpace(design=[[1]], transition=[[1]], state_cov=[[0]], observation_var=[1e-16])
+    smoothed = model.smooth(data)
+    np.testing.assert_allclose(smoothed.means, data.mean())
+    np.testing.assert_allclose(smoothed.covariances, 1e-16 / 20)

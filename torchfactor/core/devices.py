@@ -1,6 +1,7 @@
 """Choice of device and precision, and memory on a device."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,6 +38,11 @@ def resolve_dtype(dtype: str | torch.dtype = torch.float64) -> torch.dtype:
     if chosen is None or chosen not in _DTYPES.values():
         raise OptionError(f"dtype must be float64 or float32, not {dtype!r}")
     return chosen
+
+
+def as_tensor(value: Any) -> Tensor:
+    """Leave a tensor as it is, and read an array or nested lists as float64."""
+    return value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, np.float64, ["C", "W"]))
 
 
 def allocate(like: Tensor, *shape: int) -> Tensor:

@@ -142,7 +142,11 @@ class Model(Shared, ABC, Generic[F]):
                 parts.append(replace(fit, sample=replace(fit.sample, data=None, labels=None)))  # type: ignore[arg-type]
         fits = concatenate(parts)
         fits = replace(fits, sample=replace(fits.sample, data=data, labels=given.labels))
-        if given.batched:
+        return self._delivered(fits, given.batched)
+
+    def _delivered(self, fits: F, batched: bool) -> F:
+        """Return a batch as it is. A single panel loses its batch axis, or raises."""
+        if batched:
             return fits
         if fits.failed[0]:
             raise DataError(f"{type(self).__name__} cannot fit this panel: {fits.problems()[0]}")

@@ -18,7 +18,7 @@ from torchfactor.core.linalg import cholesky, diagonal, ridged
 from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice, require_flag, require_int
 from torchfactor.core.status import Status
-from torchfactor.core.trees import take, tree_map
+from torchfactor.core.trees import tree_map
 from torchfactor.models.aggregation import total_weight
 from torchfactor.models.base import Context, Model, blanked
 from torchfactor.models.diagnostics import InnovationTests, innovation_tests
@@ -26,6 +26,7 @@ from torchfactor.models.fit import Fit
 from torchfactor.models.forecast import Forecast, check_forecast
 from torchfactor.models.inputs import Input, Labels
 from torchfactor.models.panels import Panels, Sample, over_time
+from torchfactor.models.reuse import one_per_panel
 from torchfactor.models.summary import frame
 from torchfactor.statespace import augmented
 from torchfactor.statespace.sparse import LIKELIHOODS, Moments, System
@@ -250,15 +251,12 @@ class LevelsFit(Fit):
 
     def _resume(self, given: Input, hold: bool, callback: Callback | None) -> Self:
         """Fit new data from these parameters, or under them. One panel's parameters serve any batch."""
-        fits, labels, count = self.as_batch(), self.sample.labels, len(given.data)
-        if len(fits) not in (1, count):
-            raise DataError(f"{len(fits)} fits need as many panels, not {count}")
+        fits, labels = one_per_panel(self, len(given.data)), self.sample.labels
         ours = dict(zip(labels.series[0], labels.ratios, strict=False))
         for name, ratio in zip(given.labels.series[0], given.labels.ratios, strict=False):
             if ours.get(name, ratio) != ratio:
                 raise DataError(f"series {name!r} has {ratio} rows a period, but had {ours[name]} in the fit")
         given = given.with_series(labels.series[0], labels.ratios)
-        fits = take(fits, torch.arange(count, device=self.status.device) % len(fits))
         carried = self._handover(fits, given.labels, hold)
         given = replace(given, batched=given.batched or self.batched, carried=carried)
         return (
@@ -322,11 +320,7 @@ class LevelsModel(Model[L]):
         fused = use_fused(backend, given.data.device, self._kernels_agree)
         with torch.no_grad():
             fits = blanked(self._solve(Context(self, sample, fused, None, given.carried)))
-        if given.batched:
-            return fits
-        if fits.failed[0]:
-            raise DataError(f"{type(self).__name__} cannot fit this panel: {fits.problems()[0]}")
-        return fits[0]
+        return self._delivered(fits, given.batched)
 
     @staticmethod
     def _kernels_agree(device: torch.device) -> bool:

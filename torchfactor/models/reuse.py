@@ -10,10 +10,19 @@ from torchfactor.core.status import Status
 from torchfactor.core.trees import take
 from torchfactor.models.base import blanked
 from torchfactor.models.dating import warn_if_periods_skipped
-from torchfactor.models.fit import FactorFit
+from torchfactor.models.fit import FactorFit, Fit
 from torchfactor.models.inputs import Data, Input, gather
 
 F = TypeVar("F", bound=FactorFit)
+AnyFit = TypeVar("AnyFit", bound=Fit)
+
+
+def one_per_panel(fit: AnyFit, count: int) -> AnyFit:
+    """Return a batch of `count` fits. One panel's parameters serve any batch."""
+    fits = fit.as_batch()
+    if len(fits) not in (1, count):
+        raise DataError(f"{len(fits)} fits need as many panels, not {count}")
+    return take(fits, torch.arange(count, device=fit.status.device) % len(fits))
 
 
 def matched(fit: F, data: Data) -> tuple[Input, F]:
@@ -21,13 +30,12 @@ def matched(fit: F, data: Data) -> tuple[Input, F]:
 
     The input counts as batched if either side has a batch axis.
     """
-    new, fits, labels = gather(data, fit.factors.device, fit.factors.dtype), fit.as_batch(), fit.sample.labels
-    if len(fits) not in (1, len(new.data)):
-        raise DataError(f"{len(fits)} fits need as many panels, not {len(new.data)}")
+    new, labels = gather(data, fit.factors.device, fit.factors.dtype), fit.sample.labels
+    fits = one_per_panel(fit, len(new.data))
     new = new.with_series(fit.series, labels.ratios)
     new = replace(new, labels=replace(new.labels, series=labels.series), batched=new.batched or fit.batched)
     warn_if_periods_skipped(new.labels)
-    return new, take(fits, torch.arange(len(new.data), device=new.data.device) % len(fits))
+    return new, fits
 
 
 def with_data(fits: F, new: Input) -> F:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfactor.core.devices import as_tensor
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.limits import check_state_size
@@ -15,7 +16,6 @@ from torchfactor.core.linalg import diagonal, outer, stationary_covariance
 from torchfactor.core.options import require_choice, require_flag
 from torchfactor.core.trees import leaves, tree_map
 from torchfactor.statespace import augmented
-from torchfactor.statespace.model import _as_tensor
 from torchfactor.statespace.sparse import LIKELIHOODS, ONE, Layout, Moments, Part, Solution, System
 
 T = TypeVar("T")
@@ -127,10 +127,10 @@ class DiffuseStateSpace:
         object.__setattr__(self, "varying", (self.varying,) if isinstance(self.varying, str) else tuple(self.varying))
         for name in self.varying:
             require_choice("each of varying", name, _MAY_VARY)
-        design = _as_tensor(self.design)
+        design = as_tensor(self.design)
         dtype = design.dtype if design.dtype == torch.float32 else torch.float64
         for name, value in self._given().items():
-            object.__setattr__(self, name, _as_tensor(value).to(design.device, dtype))
+            object.__setattr__(self, name, as_tensor(value).to(design.device, dtype))
         sizes = self._sizes()
         check_state_size(sizes["m"] + sizes.get("k", 0))
         flags = np.asarray(self.initial_cov is None if self.diffuse is None else self.diffuse)
@@ -185,7 +185,7 @@ class DiffuseStateSpace:
         return sizes
 
     def _system(self, data: Any, backend: str) -> tuple[System, bool]:
-        data = _as_tensor(data).to(self.design)
+        data = as_tensor(data).to(self.design)
         sizes, given = self._sizes(data), self._given()
         gradient = torch.is_grad_enabled() and any(value.requires_grad for value in leaves((given, data)))
         if backend == "fused" and gradient:
@@ -223,7 +223,10 @@ class DiffuseStateSpace:
             cov = blocks["initial_cov"][:, 0] * known
         else:
             cov = stationary_covariance(blocks["transition"][:, 0] * known, shocks * known)
+        # Any size is right, but one far above the model's variances would round them away.
         size = diagonal(shocks).detach().amax(-1, keepdim=True)
+        if "observation_var" in blocks:
+            size = size.where(size > 0, blocks["observation_var"].detach().amax((1, 2)))
         return cov + (flags * size.where(size > 0, 1)).diag_embed()
 
     def _fields(self, system: System, solution: Solution, rows: Moments) -> dict[str, Tensor]:

@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchfactor.core.devices import resolve_device, resolve_dtype
+from torchfactor.core.devices import as_tensor, resolve_device, resolve_dtype
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.limits import MAX_HORIZON, check_cells, check_state_size
@@ -112,7 +111,7 @@ class StateSpace:
     initial_cov: Tensor | None = None
 
     def __post_init__(self) -> None:
-        design = _as_tensor(self.design)
+        design = as_tensor(self.design)
         if design.ndim not in (2, 3) or 0 in design.shape:
             raise OptionError(f"design must have shape ([batch,] series, states), not {tuple(design.shape)}")
         if (self.observation_var is None) == (self.observation_cov is None):
@@ -122,7 +121,7 @@ class StateSpace:
         sizes = dict(zip("nm", design.shape[-2:], strict=True))
         for name, value in self._given().items():
             value, shape = (
-                _as_tensor(value).to(design.device, dtype),
+                as_tensor(value).to(design.device, dtype),
                 tuple(sizes[axis] for axis in _AXES[name]),
             )
             if shape not in (value.shape, value.shape[1:]):
@@ -198,7 +197,7 @@ class StateSpace:
 
     def _call(self, data: Any, backend: str) -> _Call:
         series, states = self.design.shape[-2:]
-        data = _as_tensor(data).to(self.design)
+        data = as_tensor(data).to(self.design)
         if data.ndim not in (2, 3) or data.shape[-1] != series or 0 in data.shape:
             raise DataError(f"data must have shape ([batch,] time, {series}), not {tuple(data.shape)}")
         params = self._given()
@@ -219,10 +218,6 @@ class StateSpace:
         kernels = use_fused(backend, data.device, fused.agrees, faster=not gradient and fused.wins(states, data.device))
         params = {name: value.expand(batch, *value.shape[-len(_AXES[name]) :]) for name, value in params.items()}
         return _Call(params, data.expand(batch, -1, -1), fused if kernels else tensor, bool(lengths))
-
-
-def _as_tensor(value: Any) -> Tensor:
-    return value if isinstance(value, Tensor) else torch.from_numpy(np.require(value, np.float64, ["C", "W"]))
 
 
 def _with_initial_state(params: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -273,3 +273,25 @@ def test_doubtful_data_are_warned_of():
         SMALL.fit(FRAME)
     with pytest.warns(TorchfactorWarning, match="'gdp' are negative"):
         SMALL.fit(panel(FRAME.assign(gdp=FRAME["gdp"] - FRAME["gdp"].min() + 1e-3)))
+
+
+def test_dates_that_contradict_the_rows_are_warned_of():
+    frame = mixed()
+    early, fit = frame.assign(gdp=frame["gdp"].shift(-2)), SMALL.fit(panel(frame))
+    for call in (dataclasses.replace(SMALL, ratios={"gdp": 3}).fit, fit.apply):
+        with pytest.warns(TorchfactorWarning, match="'gdp' has its values in the first of each 3"):
+            call(early)
+        with pytest.warns(TorchfactorWarning, match="the dates jump"):
+            call(frame.drop(frame.index[30:33]))
+
+
+def test_new_values_of_regressors_are_aligned_and_checked():
+    calendar = calendar_regressors(pd.period_range("2000-01", periods=100, freq="M"))[["trading_days"]]
+    frame = mixed().join(calendar)
+    fit = dataclasses.replace(SMALL, regressors=["trading_days"]).fit(panel(frame))
+    expected = fit.forecast(3, regressors=calendar.to_numpy()[90:93]).mean
+    assert_close(fit.forecast(3, regressors=calendar).mean, expected)
+    with pytest.raises(ValueError, match="2007-07 to 2007-09"):
+        fit.forecast(3, regressors=calendar[:3])
+    with pytest.raises(ValueError, match="'trading_days' has an infinite value"):
+        fit.apply(frame.assign(trading_days=np.inf))

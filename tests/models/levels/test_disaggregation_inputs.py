@@ -1,5 +1,7 @@
 """What users hand to Disaggregation, and what they do with a fit."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,6 +25,12 @@ PANEL = Panel(X.assign(gdp=GDP.set_axis(GDP.index.asfreq("M", "end"))), ratios={
         (GDP.to_timestamp(), X.to_timestamp(how="end")),
         (GDP.set_axis(pd.period_range("1999Q4", periods=24, freq="Q-MAR") + 4), X),
         (PANEL,),
+        (PANEL.frame["gdp"], X),
+        (PANEL.frame["gdp"].dropna(), X),
+        (PANEL.frame["gdp"].to_timestamp(), X.to_timestamp()),
+        (GDP.set_axis(GDP.index.to_timestamp() + pd.Timedelta(days=45)), X),
+        (GDP.rename("output"), X),
+        (VALUES[:, None], MONTHLY),
         (Panel(GDP.to_frame()), Panel(X)),
         (torch.from_numpy(VALUES), torch.from_numpy(MONTHLY)),
     ],
@@ -61,10 +69,43 @@ def test_gaps_in_indicators_are_bridged_with_a_warning():
     assert_close(fit.values, Disaggregation().fit(GDP, X.drop(X.index[10:12]).reindex(X.index).interpolate()).values)
 
 
+def test_dates_that_contradict_the_rows_are_warned_of():
+    early = PANEL.frame["gdp"].shift(-2)[3:]
+    for arguments in ((early, X), (Panel(X.assign(gdp=early), ratios={"gdp": 3}),)):
+        with pytest.warns(TorchfactorWarning, match="in the first of each 3"):
+            Disaggregation(ratio=3).fit(*arguments)
+    with pytest.warns(TorchfactorWarning, match="the dates jump"):
+        Disaggregation().fit(Panel(PANEL.frame.drop(X.index[9:12]), ratios={"gdp": 3}))
+    fiscal = GDP.set_axis(pd.PeriodIndex(X.index[3::3].asfreq("Q-JAN")))
+    with warnings.catch_warnings(action="error"):
+        assert Disaggregation().fit(fiscal, X).aggregates[3] == pytest.approx(VALUES[0])
+
+
+def test_a_column_of_a_monthly_frame_needs_no_indicators():
+    model = Disaggregation("denton", ratio=3)
+    assert_close(model.fit(PANEL.frame["gdp"]).values[:72], model.fit(GDP).values)
+
+
+@pytest.mark.parametrize("differences", [1, 2])
+@pytest.mark.parametrize("unit", [1e-9, 1e7, 1e20])
+def test_proportional_denton_ignores_the_indicators_unit(differences, unit):
+    model = Disaggregation("denton", differences=differences)
+    plain, scaled = model.fit(GDP, X["jobs"]), model.fit(GDP, X["jobs"] * unit)
+    assert_close(scaled.values, plain.values, rtol=1e-11, atol=0)
+    assert_close(scaled.standard_errors, plain.standard_errors, rtol=1e-8, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:some estimated values")
+def test_proportional_denton_warns_of_an_indicator_that_changes_sign():
+    with pytest.warns(TorchfactorWarning, match="changes sign"):
+        Disaggregation("denton").fit(GDP, X["jobs"] - X["jobs"].mean())
+
+
 def test_denton_takes_constant_series():
     flat, model = np.full(3, 8.0), Disaggregation("denton", ratio=2)
     assert model.fit(flat, np.tile([1.0, 3.0], 3)).values.tolist() == pytest.approx([2, 6] * 3)
     assert model.fit(flat, np.ones(6)).values.tolist() == pytest.approx([4] * 6)
+    assert model.fit(flat, np.ones(6)).refit(2 * flat, np.ones(6)).values.tolist() == pytest.approx([8] * 6)
     with pytest.raises(ValueError, match="'indicator 1' has an infinite value"):
         model.fit(flat, np.r_[np.ones(5), np.inf])
 
@@ -113,6 +154,11 @@ def test_filtered_values_use_no_later_data():
         ({}, (GDP, MONTHLY), "both the target and the indicators have dates"),
         ({}, (VALUES, MONTHLY), "give ratio"),
         ({}, (GDP,), "give ratio"),
+        ({}, (PANEL.frame["gdp"], X), "never two values in adjacent rows"),
+        ({}, (PANEL.frame["gdp"].to_numpy(), MONTHLY), "never two values in adjacent rows"),
+        ({}, (GDP.set_axis(pd.date_range("2000-02", periods=24, freq="QS-FEB")), X), "give it a PeriodIndex"),
+        ({}, (GDP.set_axis(pd.date_range("2000-04", periods=24, freq="QE-JAN")), X), "give it a PeriodIndex"),
+        ({}, (GDP.rename(index=str)[12:], X.rename(index=str)[:36]), "hold text"),
         ({}, (X,), "one series"),
         ({}, (GDP, X.assign(note="a")), "'note' is not numeric"),
         ({}, (Panel(PANEL.frame, ratios={"gdp": 3, "jobs": 3}),), "only the target"),

@@ -180,6 +180,7 @@ class CoincidentFit(LevelsFit, FactorFit):
         """Continue `values`, or with `aggregated` the `aggregates`, for some rows after the last.
 
         A model with regressors needs their future values, as a DataFrame or as ([batch,] steps, regressors).
+        A DataFrame with periods like the fit's is aligned by them.
         """
         return self._forecast(steps, level, aggregated, regressors=regressors)
 
@@ -224,11 +225,16 @@ class CoincidentFit(LevelsFit, FactorFit):
         names = self.sample.labels.series[0][self._structure.regressors]
         if isinstance(given, pd.DataFrame) and names.isin(given.columns).all():
             given = given[names]
+        periods, wanted = self.sample.labels.periods, f"{steps} finite future values"
+        dated = isinstance(given, pd.DataFrame) and isinstance(periods[0], pd.PeriodIndex) and len(periods) == 1
+        if dated and given.index.dtype == periods[0].dtype and given.index.is_unique:
+            future = pd.period_range(periods[0][-1] + 1, periods=steps)
+            given, wanted = given.reindex(future), f"{wanted}, {future[0]} to {future[-1]},"
         if isinstance(given, pd.DataFrame | Tensor | np.ndarray) and len(names):
             values = gather(given, self.status.device, torch.float64).data
             if values.shape[1:] == (steps, len(names)) and len(values) in (1, len(self)) and values.isfinite().all():
                 return values
-        raise OptionError(f"regressors must give {steps} finite future values for each of {names.tolist()}")
+        raise OptionError(f"regressors must give {wanted} for each of {names.tolist()}")
 
     def _outputs(self) -> Labels:
         labels, s = self.sample.labels, self._structure

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import MAX_HORIZON
+from torchfactor.core.loop import Callback
 from torchfactor.core.maximise import bounded, maximise, partial_autocorrelations, unbounded
 from torchfactor.core.options import require_choice, require_int, require_real
 from torchfactor.core.status import Status
@@ -19,6 +20,7 @@ from torchfactor.models.coincident.evaluate import evaluate
 from torchfactor.models.coincident.fit import CoincidentFit, Earlier, Internal
 from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Free, Structure
 from torchfactor.models.coincident.system import Blueprint, Indexes
+from torchfactor.models.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
 from torchfactor.models.fit import factor_signs
 from torchfactor.models.inputs import Input, Labels
 from torchfactor.models.levels import LevelsModel, in_type, warn
@@ -85,6 +87,20 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
     def _check(self, labels: Labels) -> None:
         if (count := Structure(self, labels).n_series) <= len(self.indexes):
             raise OptionError(f"{len(self.indexes)} index(es) need more series than that, not {count}")
+
+    def _fit(self, given: Input, backend: str, callback: Callback | None) -> CoincidentFit:
+        self._check_dates(given)
+        return super()._fit(given, backend, callback)
+
+    def _fit_unscreened(self, given: Input, backend: str) -> CoincidentFit:
+        self._check_dates(given)
+        return super()._fit_unscreened(given, backend)
+
+    def _check_dates(self, given: Input) -> None:
+        structure = Structure(self, given.labels)
+        ratios = dict(zip(structure.columns, structure.ratios, strict=True))
+        warn_if_periods_skipped(given.labels)
+        warn_if_dated_by_first_month(given, [ratios.get(column, 1) for column in range(given.data.shape[2])])
 
     def _solve(self, context: Context) -> CoincidentFit:
         sample, earlier = context.sample, in_type(context.carried, torch.float64)

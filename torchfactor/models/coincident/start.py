@@ -52,6 +52,7 @@ def screen(problem: Indexes, moves: Changes, held: bool) -> Faults:
     s, seen = problem.structure, ~problem.observed.isnan()
     faults, numbers = Faults(seen), range(s.n_series)
     faults.note(Status.INFINITE_VALUE, problem.observed.isinf().any(1), s.columns)
+    faults.note(Status.INFINITE_VALUE, problem.terms[..., 2:].isinf().any(1), s.regressors)
     faults.note(Status.OFF_GRID, (seen & ~problem.ends).any(1), s.columns)
     needed = [1 if held else s.fewest_observations(i) for i in numbers]
     faults.note(Status.TOO_SHORT, seen.sum(1) < problem.rows.new_tensor(needed), s.columns)

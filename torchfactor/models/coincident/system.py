@@ -143,8 +143,9 @@ class Indexes(Problem):
         # A period that began before the first row cannot be added up.
         self.complete = self.rows[:, None] >= self.rows.new_tensor([rows_needed(*pair) - 1 for pair in pairs])
         self.observed = self.published.masked_fill(~self.complete, torch.nan)
+        regressors = data[..., s.regressors].nan_to_num(0.0, torch.inf, -torch.inf)
         trend = torch.stack([torch.ones_like(self.rows), self.rows + 1], -1).to(data.dtype)
-        self.terms = torch.cat([trend.expand(len(data), -1, -1), data[..., s.regressors].nan_to_num(0.0)], -1)
+        self.terms = torch.cat([trend.expand(len(data), -1, -1), regressors], -1)
 
     def columns_of(self, series: int) -> list[int]:
         """List the positions in `terms` of a series' regressors. A cumulated series' drift is its mean."""

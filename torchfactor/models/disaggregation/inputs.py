@@ -11,21 +11,42 @@ from torch import Tensor
 
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.limits import check_cells
-from torchfactor.data.frequency import MONTHS
+from torchfactor.data.frequency import MONTHS, frequency_of
 from torchfactor.data.panel import Panel
+from torchfactor.models.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
 from torchfactor.models.inputs import Input, Labels, gather
 
 _PANDAS = pd.Series | pd.DataFrame
+_UNREAD = ("string", "date")
 
 
 def gather_pair(target: Any, indicators: Any, ratio: int | None, device: torch.device, dtype: torch.dtype) -> Input:
     """Accept whatever `Disaggregation.fit` does."""
+    given = _gathered(target, indicators, ratio, device, dtype)
+    if ratio is None and given.labels.ratios[0] == 1:
+        seen = ~given.data[..., 0].isnan()
+        if (seen.sum(1) > 1).any() and not (seen[:, 1:] & seen[:, :-1]).any():
+            raise OptionError(
+                "the target has the indicators' frequency, but never two values in adjacent rows; give it one row "
+                "for each of its own periods or, if it has dates, give ratio"
+            )
+    warn_if_periods_skipped(given.labels)
+    first = target[0] if isinstance(target, list | tuple) else target
+    # Fiscal quarters that are given as such may well end in January.
+    if isinstance(first, Panel) or (_has_dates(first) and frequency_of(first.index) in ("M", None)):
+        warn_if_dated_by_first_month(given, given.labels.ratios)
+    return given
+
+
+def _gathered(target: Any, indicators: Any, ratio: int | None, device: torch.device, dtype: torch.dtype) -> Input:
     if isinstance(target, list | tuple):
         indicators = [None] * len(target) if indicators is None else indicators
         if not isinstance(indicators, list | tuple) or len(indicators) != len(target):
             raise DataError("a list of targets needs a list of as many sets of indicators")
         pairs = zip(target, indicators, strict=True)
         return _with_ratios(gather([_as_panel(*pair, ratio) for pair in pairs], device, dtype))
+    if isinstance(target, Tensor | np.ndarray) and target.shape[1:] == (1,) and getattr(indicators, "ndim", 0) < 3:
+        target = target[:, 0]  # A column, not a batch of single periods.
     if isinstance(target, Tensor | np.ndarray) and target.ndim != 1:
         return _from_arrays(target, indicators, ratio, device, dtype)
     return _with_ratios(gather(_as_panel(target, indicators, ratio), device, dtype))
@@ -62,6 +83,11 @@ def _as_panel(target: Any, indicators: Any, ratio: int | None) -> Panel:
             if target.shape[1] != 1:
                 raise DataError(f"the target must be one series, not {target.shape[1]}")
             target = target.iloc[:, 0]
+        if all(isinstance(item, _PANDAS) and item.index.inferred_type in _UNREAD for item in (target, indicators)):
+            raise DataError(
+                "the indexes hold text or date objects, by which nothing can be aligned; convert them with "
+                "pd.PeriodIndex or pd.to_datetime, or pass arrays that start together"
+            )
         dated = [_has_dates(item) for item in (target, indicators) if item is not None]
         if any(dated) and not all(dated):
             raise DataError("either both the target and the indicators have dates as their index, or neither")
@@ -84,15 +110,28 @@ def _periods(index: pd.Index, what: str) -> pd.PeriodIndex:
     index = index.tz_localize(None)
     months = index.to_period("M")
     step = int(np.gcd.reduce(np.diff(months.asi8))) if months.is_unique and len(index) > 1 else 0
-    if step in (1, 3) or (step == 12 and index[0].month in (1, 12)):
+    if step == 1 or (step in (3, 12) and _on_the_calendar(index, step)):
         return index.to_period({1: "M", 3: "Q", 12: "Y"}[step])
     if not step and (index.freq or index.inferred_freq):
         return index.to_period()
     raise DataError(f"the dates of the {what} do not show their periods; give it a PeriodIndex")
 
 
+def _on_the_calendar(index: pd.DatetimeIndex, months: int) -> bool:
+    """Tell calendar quarters and years from fiscal ones, which start or end with some other month."""
+    place = (index[0].month - 1) % months
+    if index.is_month_end.all():
+        return place == months - 1
+    return place in (0, months - 1) or (months == 3 and not (index.day == 1).all())
+
+
 def _by_dates(target: pd.Series, indicators: pd.Series | pd.DataFrame | None, ratio: int | None) -> Panel:
     low = _periods(target.index, "target")
+    seen = low[target.notna().to_numpy()]
+    # A column of a frame of mixed frequencies has the rows' dates, and values in every `ratio`th of them.
+    spaced = ratio and len(seen) > 1 and not (np.diff(seen.asi8) % ratio).any()
+    if indicators is None and spaced and low.freqstr == "M":
+        indicators = pd.DataFrame(index=low[:1])
     if indicators is None:
         months = MONTHS.get(low.freqstr[0], 0)
         letters = [letter for letter in "MQ" if MONTHS[letter] * (ratio or 0) == months]
@@ -110,8 +149,9 @@ def _by_dates(target: pd.Series, indicators: pd.Series | pd.DataFrame | None, ra
         )
     first, last = min(firsts.min(), table.index.min()), max(lasts.max(), table.index.max())
     check_cells(1, last.ordinal - first.ordinal + 1, table.shape[1] + 1)
+    size = ratio if ratio and spaced and sizes[0] == 1 else int(sizes[0])
     rows = pd.period_range(first, last, name=table.index.name)
-    return _joined(target.set_axis(lasts).reindex(rows), table.reindex(rows), int(sizes[0]))
+    return _joined(target.set_axis(lasts).reindex(rows), table.reindex(rows), size)
 
 
 def _by_position(target: Any, indicators: Any, ratio: int | None) -> Panel:
@@ -145,7 +185,7 @@ def default_names(count: int) -> pd.Index:
 def _joined(target: pd.Series, table: pd.DataFrame, ratio: int) -> Panel:
     name: Any = "target" if target.name is None else target.name
     if name in table.columns:
-        raise DataError(f"the target and an indicator are both named {name!r}")
+        table = table.rename(columns={name: f"{name} (indicator)"})
     return Panel(pd.concat([target.rename(name), table], axis=1), ratios={name: ratio})
 
 

@@ -20,7 +20,7 @@ from torchfactor.models.disaggregation.fit import DisaggregationFit, Earlier
 from torchfactor.models.disaggregation.inputs import gather_pair, target_first
 from torchfactor.models.disaggregation.search import search
 from torchfactor.models.disaggregation.system import Regression
-from torchfactor.models.inputs import Labels
+from torchfactor.models.inputs import Input, Labels
 from torchfactor.models.levels import LevelsModel, in_type, warn, warn_if_negative
 from torchfactor.statespace import augmented
 
@@ -124,7 +124,12 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
                 ([batch,] time, indicators) that starts with the target's first period; a list; or None.
         """
         given = gather_pair(target, indicators, self.ratio, resolve_device(device), resolve_dtype(dtype))
-        return self._fit_unscreened(given, backend) if self.method == "denton" else self._fit(given, backend, callback)
+        return self._fit(given, backend, callback)
+
+    def _fit(self, given: Input, backend: str, callback: Callback | None) -> DisaggregationFit:
+        if self.method == "denton":
+            return self._fit_unscreened(given, backend)
+        return super()._fit(given, backend, callback)
 
     def _from_panel(self, panel: Panel | list[Panel], target: Hashable | None) -> tuple[Any]:
         if isinstance(panel, Panel):
@@ -238,11 +243,14 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
         slopes[:, 0] += slopes[:, 1] * (first - earlier.origin).nan_to_num(0.0)
         return earlier._replace(slopes=slopes)
 
-    @staticmethod
-    def _warn(problem: Regression, sound: Tensor) -> None:
+    def _warn(self, problem: Regression, sound: Tensor) -> None:
         dropped = (~problem.target.isnan() & ~problem.used).any(1)
         warn("the target starts before the indicators, and its earlier values are not used", dropped & sound)
         if problem.filled is not None:
             needed = problem.used.flip(1).cummax(1).values.flip(1) & (problem.rows >= problem.first)
             invented = (problem.given.isnan().any(2) & needed).any(1)
-            warn("indicators have gaps within the target's span, and the filled values count as data", invented & sound)
+            message = "indicators have gaps, or end, within the target's span, and the filled values count as data"
+            warn(message, invented & sound)
+        if self.method == "denton" and self.proportional:
+            crosses = ((problem.given > 0).any(1) & (problem.given < 0).any(1)).any(1)
+            warn("the indicator changes sign, so ratios to it are erratic; use proportional=False", crosses & sound)

@@ -226,7 +226,9 @@ class Regression(Problem):
         model, regressors, first = self.model, [None] * self.n_starts + self.regressors, 0
         if model.method == "denton":
             self._add_starting_values()
-            regressors, first = list(self.indicators.unbind(2)), self.layout.effects
+            # The indicator is an offset. A free ratio absorbs it, and then it would only cost digits.
+            absorbed = model.proportional and self.n_starts
+            regressors, first = [] if absorbed else list(self.indicators.unbind(2)), self.layout.effects
         for column, regressor in enumerate(regressors, first):
             if regressor is None and model.conversion != "sum":
                 totals = None
