@@ -1,5 +1,6 @@
 """Chow-Lin against dense GLS in NumPy, and rolling fits of the two-index model against statsmodels."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,34 +12,44 @@ RATIO, QUARTERS, BOUND = 3, 80, 0.999
 WINDOW, ORIGINS, SURVEYS = 120, 54, (2, 3, 4)
 
 
-def chow_lin(item: tuple[np.ndarray, np.ndarray]) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return the log likelihood, the monthly values and their standard errors."""
+def chow_lin(item: tuple[np.ndarray, np.ndarray], shortcut: bool = False) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the log likelihood, the monthly values and their standard errors.
+
+    Dense GLS aggregates the monthly covariance at each rho. The `shortcut` knows that the result is Toeplitz too,
+    and sums its first column alone.
+    """
     target, indicators = item
     design = np.column_stack([np.ones(len(indicators)), indicators])
     totals = np.column_stack([design.reshape(QUARTERS, RATIO, -1).sum(1), target])
     lags = np.arange(len(design))
+    gaps = np.abs(lags[::RATIO, None] + np.subtract.outer(lags[:RATIO], lags[:RATIO]).ravel())
+
+    def with_months(rho: float) -> np.ndarray:
+        return linalg.toeplitz(rho**lags / (1 - rho**2)).reshape(QUARTERS, RATIO, -1).sum(1)
 
     def gls(rho: float) -> tuple[Any, ...]:
-        monthly = linalg.toeplitz(rho**lags / (1 - rho**2))
-        across = monthly.reshape(QUARTERS, RATIO, -1).sum(1)
-        lower = linalg.cholesky(across.T.reshape(QUARTERS, RATIO, -1).sum(1), lower=True, check_finite=False)
+        if shortcut:
+            quarterly = linalg.toeplitz((rho**gaps).sum(1) / (1 - rho**2))
+        else:
+            quarterly = with_months(rho).T.reshape(QUARTERS, RATIO, -1).sum(1)
+        lower = linalg.cholesky(quarterly, lower=True, check_finite=False)
         white = linalg.solve_triangular(lower, totals, lower=True, check_finite=False)
         gram = white[:, :-1].T @ white[:, :-1]
         slopes = np.linalg.solve(gram, white[:, :-1].T @ white[:, -1])
         residuals = white[:, -1] - white[:, :-1] @ slopes
         loglik = -QUARTERS / 2 * (np.log(2 * np.pi * residuals @ residuals / QUARTERS) + 1)
-        return loglik - np.log(lower.diagonal()).sum(), across, lower, white, gram, slopes, residuals
+        return loglik - np.log(lower.diagonal()).sum(), lower, white, gram, slopes, residuals
 
     rho = optimize.minimize_scalar(lambda rho: -gls(rho)[0], bounds=(-BOUND, BOUND), method="bounded").x
-    loglik, across, lower, white, gram, slopes, residuals = gls(rho)
-    spread = linalg.solve_triangular(lower, across, lower=True, check_finite=False).T
+    loglik, lower, white, gram, slopes, residuals = gls(rho)
+    spread = linalg.solve_triangular(lower, with_months(rho), lower=True, check_finite=False).T
     left = design - spread @ white[:, :-1]
     variances = 1 / (1 - rho**2) - (spread**2).sum(1) + (left @ np.linalg.inv(gram) * left).sum(1)
     scale = residuals @ residuals / (QUARTERS - design.shape[1])
     return loglik, design @ slopes + spread @ residuals, np.sqrt(scale * variances)
 
 
-def compare_chow_lin(batch: int = 1000, sample: int = 200) -> Row:
+def compare_chow_lin(batch: int = 1000, sample: int = 200, shortcut: bool = False) -> Row:
     # The peer's processes import this module, and have no use for torch.
     from torchfactor import Disaggregation
 
@@ -47,7 +58,8 @@ def compare_chow_lin(batch: int = 1000, sample: int = 200) -> Row:
     residuals = signal.lfilter([1], [1, -0.8], rng.normal(size=indicators.shape[:2]))
     target = (10 + indicators @ [1, 0.5] + residuals).reshape(batch, QUARTERS, RATIO).sum(2)
     ours, fits = timed(lambda: Disaggregation().fit(target, indicators, device="cpu"), repeats=7)
-    theirs, results = on_all_cores(chow_lin, list(zip(target[:sample], indicators, strict=False)), repeats=3)
+    items = list(zip(target[:sample], indicators, strict=False))
+    theirs, results = on_all_cores(partial(chow_lin, shortcut=shortcut), items, repeats=3)
     loglik, values, errors = map(np.array, zip(*results, strict=True))
     gaps = [
         np.abs(a[:sample].numpy() / b - 1).max() for a, b in ((fits.values, values), (fits.standard_errors, errors))
@@ -57,7 +69,8 @@ def compare_chow_lin(batch: int = 1000, sample: int = 200) -> Row:
         agreement("values and standard errors", max(gaps), 1e-4),
     ]
     work = f"{batch:,} Chow-Lin fits, {QUARTERS} quarters to months, two indicators"
-    return Row(work, ours, "dense GLS in NumPy", theirs * batch, 20, note="; ".join(notes))
+    peer, aim = ("GLS in NumPy that uses the Toeplitz form", None) if shortcut else ("dense GLS in NumPy", 20)
+    return Row(work, ours, peer, theirs * batch, aim, note="; ".join(notes))
 
 
 def two_index_model(data: np.ndarray) -> Any:
@@ -146,4 +159,4 @@ def compare_rolling() -> Row:
 
 
 def run() -> list[Row]:
-    return [compare_chow_lin(), compare_rolling()]
+    return [compare_chow_lin(), compare_chow_lin(shortcut=True), compare_rolling()]
