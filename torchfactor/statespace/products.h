@@ -8,10 +8,10 @@ constexpr int PAIRS = R * (R + 1) / 2;
 FN V load(const real* from) { return *reinterpret_cast<const V*>(from); }
 FN int first_series(int group, int series) { return (group + 1) * LANES <= series ? group * LANES : series - LANES; }
 
-// Fetch a line of the member that this thread takes next, so that its wait for memory overlaps our arithmetic.
+// Fetch a line of the next member, so that its wait for memory overlaps our arithmetic.
 FN void fetch_ahead(const Args& args, word line) {
 #if LANES > 1
-    __builtin_prefetch(args.data.row[0] + args.scratch.threads * args.periods * args.series + line * LANES, 0, 2);
+    __builtin_prefetch(args.data.row[0] + word(args.periods) * args.series + line * LANES, 0, 2);
 #endif
 }
 

@@ -141,7 +141,10 @@ class Kernel:
         first_size = len(_HEADER) + 2 * len(tensors)
         assert first_size + len(self.sizes) <= _WORDS
         limits = torch.finfo(dtype)
-        members, end = ("1", "first + 1") if self.within else ("LANES", "words[0]")
+        end, loop = "words[0]", "word(thread) * LANES; first < words[0]; first += words[1] * LANES"
+        if self.within:  # A run of neighbours each: threads that touch the same fresh huge page both clear it.
+            edge = "(words[1] ? words[0] * (thread + {}) / words[1] : 0)".format
+            end, loop = "first + 1", f"{edge(0)}; first < {edge(1)}; ++first"
         lines = [
             "namespace torchfactor {",
             f"typedef {'double' if dtype == torch.float64 else 'float'} real;",
@@ -158,7 +161,7 @@ class Kernel:
             "FN void enter(const wp::int64* words, int thread) {",
             "Args args; args.scratch.bind(words[2], words[3], thread, words[1]);",
             *(f"args.{name} = int(words[{first_size + i}]);" for i, name in enumerate(self.sizes)),
-            f"for (word first = word(thread) * {members}; first < words[0]; first += words[1] * {members}) {{",
+            f"for (word first = {loop}) {{",
             *(
                 f"args.{name}.bind(words[{i}], words[{i + 1}], first, {end});"
                 for name, i in zip(tensors, range(len(_HEADER), first_size, 2), strict=True)
