@@ -3,6 +3,7 @@
 Every side is timed at two numbers of plain EM iterations, and the difference leaves out its set-up.
 """
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,8 @@ def statsmodels_factors(panel: np.ndarray, iterations: int, errors: str) -> np.n
     from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 
     model = DynamicFactorMQ(monthly(panel), factors=2, factor_orders=2, idiosyncratic_ar1=errors == "ar1")
-    results = model.fit(maxiter=iterations, tolerance=1e-300)
+    with warnings.catch_warnings(action="ignore"):  # It is meant to run out of iterations.
+        results = model.fit(maxiter=iterations, tolerance=1e-300)
     assert results.mle_retvals["iter"] == iterations, "statsmodels stopped early"
     return results.factors.smoothed.to_numpy()
 

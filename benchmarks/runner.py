@@ -25,6 +25,7 @@ from torchfactor.runs.folder import read_record
 from torchfactor.runs.sweep.store import Store
 
 DYNAMIC = ("model=dynamic", "design.n_periods=60", "design.n_series=20", "design.missing=0.1")
+WIDE = ("model=dynamic", "model.lags=2", "design.n_periods=200", "design.n_series=100", "design.missing=0.1")
 TINY = ("model=pca", "design.n_periods=12", "design.n_series=6", "design.n_factors=1")
 
 
@@ -63,7 +64,8 @@ def _peak_bytes(pid: int) -> int:
 
 
 def run() -> list[Row]:
-    measure(DYNAMIC, 16)  # Compile the kernels.
+    for sweep in (DYNAMIC, WIDE):
+        measure(sweep, 16)  # Compile the kernels.
     small, large = measure(DYNAMIC, 10_000), measure(DYNAMIC, 100_000)
     outside = large.seconds - large.working
     marginal = (outside - small.seconds + small.working) / (large.seconds - small.seconds)
@@ -77,6 +79,10 @@ def run() -> list[Row]:
             f"{marginal:.1%} of each further replication",
         )
     ]
+    wide = measure(WIDE, 40_000)
+    outside = wide.seconds - wide.working
+    note = f"aim: under 10%; {outside:.1f} of {wide.seconds:.1f} s"
+    rows.append(Row("The same for 40,000 fits, T=200, n=100", 100 * outside / wide.seconds, unit="%", note=note))
     if small.megabytes:  # Only Linux tells.
         growth = f"{large.megabytes / small.megabytes:.2f}x the {small.megabytes:.0f} MB at 10,000"
         rows.append(

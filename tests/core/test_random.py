@@ -26,3 +26,12 @@ def test_draws_are_normal_and_uncorrelated_across_time_streams_and_seeds():
     assert stats.kstest(draws.flatten(), "norm").pvalue > 1e-3
     for neighbours in (draws.roll(1, 0), draws.roll(1, 1), others):
         assert (draws * neighbours).mean().abs() < 4 / 500
+
+
+def test_the_kernel_draws_the_same_bits():
+    for dtype in (torch.float64, torch.float32):
+        plain, fused = (Streams.seeded(5, 11, dtype=dtype) for _ in range(2))
+        fused.fused = True
+        for shape in [(3, 7), (), (0,), (1001,)]:
+            assert torch.equal(plain.normal(*shape), fused.normal(*shape))
+            assert torch.equal(plain.fork("a").uniform(*shape), fused.fork("a").uniform(*shape))

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchfactor.core.random import _GOLDEN, _mix
+from torchfactor.core.random import GOLDEN, mix
 
 SOURCE = Path(__file__).parent / "kernels" / "addressed.h"
 
@@ -19,7 +19,7 @@ def branch(keys: Tensor, numbers: Tensor | int) -> Tensor:
     """Return the keys of numbered streams below these `Streams.keys`; the arguments broadcast."""
     if isinstance(numbers, int):
         numbers = torch.full_like(keys, numbers)
-    return _mix(keys + numbers * _GOLDEN)
+    return mix(keys + numbers * GOLDEN)
 
 
 def uniform_at(keys: Tensor, slots: Tensor | int) -> Tensor:

@@ -8,17 +8,29 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
-_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+from torchfactor.core.devices import allocate
+from torchfactor.core.kernels.launch import Kernel
+
+GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, None))
 # Hashing takes a dozen passes over its numbers; on a CPU, blocks of this many stay in cache.
 _CPU_BLOCK = 2**17
+HASH = Kernel(
+    [Path(__file__).parent / "kernels" / "random.h"],
+    reals=("draws",),
+    integers=("keys",),
+    sizes=("count",),
+    examples=[{}],
+    within=True,
+)
 
 
-def _mix(state: Tensor) -> Tensor:
+def mix(state: Tensor) -> Tensor:
     """Scramble int64 values in place. Products wrap; the mask turns torch's signed shift into a plain one."""
     for shift, multiplier in _ROUNDS:
         state ^= (state >> shift).bitwise_and_((1 << 64 - shift) - 1)
@@ -39,11 +51,13 @@ class Streams:
         keys: (batch,) int64, one per stream.
         position: how many numbers each stream has given. With `keys`, it is the whole state.
         dtype: type of the draws. They are made in float64 and then rounded.
+        fused: on a CPU, let a kernel compute the same numbers faster.
     """
 
     keys: Tensor
     position: int = 0
     dtype: torch.dtype = torch.float64
+    fused: bool = False
 
     @classmethod
     def seeded(
@@ -57,7 +71,7 @@ class Streams:
         numbers = range(members) if isinstance(members, int) else members
         index = torch.as_tensor(numbers, dtype=torch.int64, device=device)
         root = _digest(seed if isinstance(seed, str) else int(seed))
-        return cls(_mix(index * _GOLDEN + root), dtype=dtype)
+        return cls(mix(index * GOLDEN + root), dtype=dtype)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -68,7 +82,7 @@ class Streams:
 
     def fork(self, label: str) -> "Streams":
         """Open independent streams for one purpose, whatever has been drawn from these."""
-        return Streams(_mix(self.keys ^ _digest(label)), dtype=self.dtype)
+        return Streams(mix(self.keys ^ _digest(label)), dtype=self.dtype, fused=self.fused)
 
     def uniform(self, *shape: int) -> Tensor:
         """Draw from the uniform distribution strictly between 0 and 1."""
@@ -83,13 +97,22 @@ class Streams:
 
     def _draw(self, shape: tuple[int, ...], normal: bool) -> Tensor:
         count = math.prod(shape)
-        steps = torch.arange(self.position + 1, self.position + count + 1, device=self.device) * _GOLDEN
+        first = self.keys + torch.full_like(self.keys, self.position + 1) * GOLDEN
         self.position += count
+        if self.fused and self.keys.is_cpu and count < 2**31:
+            signed = allocate(torch.empty(0, dtype=torch.float64), len(self), count)
+            HASH({}, draws=signed, keys=first, count=count, work=8 * count)
+            return _shaped(signed, normal).to(self.dtype).view(len(self), *shape)
+        steps = torch.arange(count, device=self.device) * GOLDEN
         draws = torch.empty(len(self), count, dtype=self.dtype, device=self.device)
         rows = max(1, _CPU_BLOCK // max(count, 1) if self.device.type == "cpu" else len(self))
-        for keys, block in zip(self.keys.split(rows), draws.split(rows), strict=True):
+        for keys, block in zip(first.split(rows), draws.split(rows), strict=True):
             # The top 52 bits, made odd, give a float that is uniform strictly inside (-1, 1).
-            bits = _mix(keys[:, None] + steps).bitwise_right_shift_(11).bitwise_or_(1)
-            signed = bits.to(torch.float64).mul_(2.0**-52)
-            block.copy_(signed.erfinv_().mul_(math.sqrt(2)) if normal else signed.add_(1).mul_(0.5))
+            bits = mix(keys[:, None] + steps).bitwise_right_shift_(11).bitwise_or_(1)
+            block.copy_(_shaped(bits.to(torch.float64).mul_(2.0**-52), normal))
         return draws.view(len(self), *shape)
+
+
+def _shaped(signed: Tensor, normal: bool) -> Tensor:
+    """Turn draws that are uniform on (-1, 1) into normal ones, or uniform ones on (0, 1), in place."""
+    return signed.erfinv_().mul_(math.sqrt(2)) if normal else signed.add_(1).mul_(0.5)

@@ -56,6 +56,7 @@ class Experiment:
 
     def simulate(self, span: range) -> Simulation:
         streams = Streams.seeded(self.config["seed"], span, self.device, self.options["dtype"])
+        streams.fused = self.options["backend"] != "tensor"
         simulation = self.design.simulate(streams)
         if not isinstance(simulation, Simulation) or len(simulation.data) != len(span):
             raise OptionError("a design's simulate must return a Simulation with one panel per stream")
