@@ -67,17 +67,23 @@ def span(index: pd.Index, start: Any = None, end: Any = None) -> slice:
     return slice(int(rows[0]), int(rows[-1]) + 1)
 
 
-def _bound(index: pd.Index, value: Any, side: str) -> Any:
-    if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
-        if not isinstance(value, Integral) or index.dtype.kind not in "iuf":
-            raise OptionError(f"the panel has no dates, so {side} must be a row's number, not {value!r}")
-        return value
+def as_period(value: Any, option: str) -> pd.Period:
+    """Read a period at whatever frequency it is written."""
     try:
         period = value if isinstance(value, pd.Period) else pd.Period(str(value))
     except ValueError:
         period = pd.NaT
     if period is pd.NaT:
-        raise OptionError(f"{side} must be a period such as 2020, 2020Q1 or 2020-01, not {value!r}")
+        raise OptionError(f"{option} must be a period such as 2020, 2020Q1 or 2020-01, not {value!r}")
+    return period
+
+
+def _bound(index: pd.Index, value: Any, side: str) -> Any:
+    if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+        if not isinstance(value, Integral) or index.dtype.kind not in "iuf":
+            raise OptionError(f"the panel has no dates, so {side} must be a row's number, not {value!r}")
+        return value
+    period = as_period(value, side)
     if isinstance(index, pd.PeriodIndex):
         return period.asfreq(index.freq, how=side)
     return (period.start_time if side == "start" else period.end_time).tz_localize(index.tz)

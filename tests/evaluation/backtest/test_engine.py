@@ -172,7 +172,7 @@ def run(forecaster=None, data=FRAME, target="a1", **options):
         (lambda: run(calendar=Calendar({"c*": 1})), "lags: the panel has no series 'c"),
         (lambda: run(data=vintages(), calendar=Calendar(1)), "take no calendar"),
         (lambda: run(data={"2003-01": FRAME}), "after its date"),
-        (lambda: run(data={"soon": FRAME}), "must be its date"),
+        (lambda: run(data={"soon": FRAME}), "key of a vintage must be a period"),
         (lambda: run(data=[FRAME.to_numpy()]), "vintages need periods"),
         (lambda: run(Autoregression(40)), "no forecast could be made; it at 2003-07: the equation has too few"),
         (lambda: run(FactorRegression("*", 1, 300)), "2,402 coefficients is past the limit"),

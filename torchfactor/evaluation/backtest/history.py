@@ -13,6 +13,7 @@ import torch
 
 from torchfactor.core.errors import DataError, TorchfactorWarning
 from torchfactor.core.limits import check_cells
+from torchfactor.data.frequency import as_period
 from torchfactor.data.panel import Panel
 from torchfactor.models.forecast import following
 from torchfactor.models.inputs import gather
@@ -70,7 +71,8 @@ class History:
 def read_history(data: Any) -> History:
     """Accept a panel, a list of vintages, or a mapping from dates to vintages."""
     if isinstance(data, Mapping):
-        return _vintages(list(data.values()), [str(key) for key in data], [_period(key) for key in data])
+        dates = [as_period(key, "the key of a vintage") for key in data]
+        return _vintages(list(data.values()), [str(key) for key in data], dates)
     if isinstance(data, list | tuple):
         names = [item._source.name if isinstance(item, Panel) else "" for item in data]
         return _vintages(data, [name or f"vintage {n + 1}" for n, name in enumerate(names)], None)
@@ -147,13 +149,3 @@ def _date_in(name: str) -> pd.Period | None:
         except ValueError:
             pass
     return None
-
-
-def _period(key: Any) -> pd.Period:
-    try:
-        period = key if isinstance(key, pd.Period) else pd.Period(str(key))
-    except ValueError:
-        period = pd.NaT
-    if period is pd.NaT:
-        raise DataError(f"a vintage's key must be its date, such as 2020-03 or 2020-03-15, not {key!r}")
-    return period

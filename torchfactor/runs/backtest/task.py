@@ -34,7 +34,8 @@ def backtest(run: Run) -> None:
     write_forecasts(result.forecasts, run.out)
     sections = [design_section(result), *score_sections(result, None if benchmark is None else str(benchmark))]
     summary = sections[1].tables["summary"]
-    say("\n" + aligned(summary[[name for name in _PRINTED if name in summary]].head(_MOST_PRINTED_ROWS)))
+    printed = summary[[name for name in _PRINTED if name in summary]].head(_MOST_PRINTED_ROWS)
+    say(f"\n{aligned(printed)}" if len(printed) else "\nNothing is scored: no actual value is in the data yet.")
     if len(summary) > _MOST_PRINTED_ROWS:
         say(f"and {len(summary) - _MOST_PRINTED_ROWS:,} more rows in summary.csv")
     run.publish(Report("Backtest", sections, data.describe()))
