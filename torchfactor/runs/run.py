@@ -69,8 +69,8 @@ class Run:
 
     def fit(self, model: Any, *data: Any, name: str = "fit", **options: Any) -> Any:
         """Fit a model on the run's device, with a progress bar and curves in TensorBoard."""
-        known = getattr(model, "tol", None) == 0
-        with self.watch(name, getattr(model, "max_iter", None) if known else None) as callback:
+        total = getattr(model, "max_iter", None) if getattr(model, "tol", None) == 0 else None
+        with self.watch(name, getattr(model, "_fixed_iterations", total)) as callback:
             offered = self.fit_options | {"callback": callback}
             taken = {key: value for key, value in offered.items() if accepts(model.fit, key)}
             fit = model.fit(*data, **taken | options)
