@@ -68,7 +68,7 @@ def run() -> list[Row]:
             "hierarchical: effective draws, median over the factors' equations and the shares",
             float(sizes.median()) / seconds,
             unit="per s",
-            note=f"the least is {sizes.min() / seconds:.1f}; the common factor's path has "
+            note=f"thinned by 50; the least is {sizes.min() / seconds:.1f}; the common factor's path has "
             f"{fit.estimates('factors')['ess_bulk'].median() / seconds:.0f}",
         ),
     ]

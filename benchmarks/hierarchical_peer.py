@@ -1,7 +1,8 @@
 """The three-level Gibbs sampler, with AR(1) errors, as a careful user would build it on statsmodels.
 
 Each block's series are whitened and collapsed to the size of the state before the simulation smoother sees
-them. Its state space objects are made once, and all regressions of a block are drawn in one NumPy call.
+them. Its state space objects are made once, and all regressions of a block are drawn in one NumPy call. It
+leaves out our move between a node's factors, which only makes its sweeps cheaper.
 """
 
 from typing import NamedTuple
@@ -110,7 +111,7 @@ def run_chain(job: Job) -> tuple[np.ndarray, np.ndarray]:
     middle, top = Equations(ends[-1], common.shape[1]), Equations(common.shape[1], 0)
     smoothers = [Smoother(periods, path.shape[1]) for path in paths]
     top_smoother = Smoother(periods + LAGS, common.shape[1])
-    signal, variances, kept = np.zeros((periods, sum(len(part.ar) for part in series))), 0.0, 0
+    signal, variances, kept = np.zeros((periods, sum(len(part.ar) for part in series))), np.zeros(()), 0
     for sweep in range(job.sweeps):
         top.draw_errors(common, rng)
         middle.draw(np.hstack(paths), common, rng)
@@ -124,4 +125,4 @@ def run_chain(job: Job) -> tuple[np.ndarray, np.ndarray]:
         if sweep >= job.sweeps // 4 and sweep % 2:
             signal += np.hstack([lagged(path) @ part.loadings.T for path, part in zip(paths, series, strict=True)])
             variances, kept = variances + np.concatenate([part.variance for part in (*series, middle, top)]), kept + 1
-    return signal / kept, np.asarray(variances) / kept
+    return signal / kept, variances / kept

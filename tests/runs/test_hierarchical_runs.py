@@ -32,8 +32,12 @@ def test_the_recovery_preset_scores_every_estimator(tmp_path, no_pictures):
     )
 
 
-def test_the_housing_preset_covers_every_state(tmp_path, data_dir, no_pictures):
-    assert main(["experiment=nmp_housing", *short("model"), "~study.variants.one_factor", f"out={tmp_path}"]) == 0
+def test_the_housing_preset_covers_every_state_and_keeps_finished_fits(tmp_path, data_dir, no_pictures, monkeypatch):
+    command = ["experiment=nmp_housing", *short("model"), "~study.variants.one_factor", f"out={tmp_path}"]
+    assert main(command) == 0
+    (tmp_path / "counterfactual.csv").unlink()
+    monkeypatch.delattr("torchfactor.runs.run.Run.fit")
+    assert main(command) == 0
     assert len(pd.read_csv(tmp_path / "variance_shares.csv")) == 51
     changes = pd.read_csv(tmp_path / "counterfactual.csv", index_col=0)["change"]
     assert changes["Northeast (1)"] < changes["factor 1"] < changes["West (1)"] == 0

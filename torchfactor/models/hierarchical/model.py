@@ -159,6 +159,11 @@ class HierarchicalFactor(Model[HierarchicalFit]):
     def _schedule(self) -> Schedule:
         return Schedule(self.chains, self.burn_in, self.draws, self.thin)
 
+    @property
+    def _fixed_iterations(self) -> int:
+        """The length of a run's progress bar."""
+        return self._schedule.sweeps
+
     def _tree(self, labels: Labels, warn: bool = False) -> Tree:
         blocks = resolve_blocks(self.blocks, labels.series[0], warn=warn)
         return build_tree(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchfactor.core.errors import OptionError
@@ -11,6 +12,7 @@ from torchfactor.data.panel import Panel
 from torchfactor.models.blocks import resolve_blocks
 from torchfactor.models.hierarchical import HierarchicalFactor, HierarchicalFit
 from torchfactor.models.hierarchical.revision import Revision
+from torchfactor.models.storage import load
 from torchfactor.runs.files import data_file, safe_name
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run
@@ -94,9 +96,16 @@ def _blocked(model: HierarchicalFactor, series: pd.Index) -> pd.Index:
 
 
 def _fit(run: Run, name: str, model: HierarchicalFactor, data: pd.DataFrame) -> HierarchicalFit:
+    """Fit the model, unless an earlier call on this folder finished it."""
     _require_hierarchical(model)
+    path = run.out / f"{safe_name(name)}.safetensors"
+    if path.is_file():
+        saved = load(path, run.fit_options["device"])
+        known = saved.sample.data.cpu().numpy()
+        if saved.model == model and np.array_equal(known, data.to_numpy(known.dtype), equal_nan=True):
+            return saved
     fit = run.fit(model, data, name=name, checkpoint=run.out / "checkpoint")
-    fit.save(run.out / f"{safe_name(name)}.safetensors")
+    fit.save(path)
     return fit
 
 
