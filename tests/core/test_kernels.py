@@ -61,6 +61,11 @@ def test_a_failed_self_check_warns_once_and_the_tensor_path_takes_over(check, re
     assert use_fused("auto", torch.device("cpu"), check)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_model_without_cuda_kernels_takes_the_tensor_path_quietly():
+    assert not use_fused("auto", torch.device("cuda", 0), torchfactor.PCA._kernels_agree)
+
+
 @pytest.mark.parametrize("openmp", [True, False])
 def test_launches_split_over_threads_and_come_from_several(openmp, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)

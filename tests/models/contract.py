@@ -153,3 +153,6 @@ class Contract:
         assert type(loaded) is type(fits)
         assert_same_fit(loaded, fits, tolerance=0)
         assert loaded[0].summary() == fits[0].summary()
+
+    def test_the_check_for_cuda_passes_where_we_can_run_it(self, device):
+        assert self.model._kernels_agree(torch.device(device)) in (True, None)

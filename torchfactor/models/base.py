@@ -117,9 +117,9 @@ class Model(Shared, ABC, Generic[F]):
         return True
 
     @staticmethod
-    def _kernels_agree(device: torch.device) -> bool:
-        """Compare both paths on a tiny problem. A model whose kernels run on CUDA overrides this."""
-        return False
+    def _kernels_agree(device: torch.device) -> bool | None:
+        """Compare both paths on a tiny problem. None means that the model's kernels serve CPUs alone."""
+        return None
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> F:
         self._check(given.labels)

@@ -11,7 +11,7 @@ from torchfactor.core.options import require_choice
 
 BACKENDS = ("auto", "fused", "tensor")
 
-SelfCheck = Callable[[torch.device], bool]
+SelfCheck = Callable[[torch.device], bool | None]
 
 
 def use_fused(backend: str, device: torch.device, self_check: SelfCheck, *, faster: bool = True) -> bool:
@@ -21,7 +21,8 @@ def use_fused(backend: str, device: torch.device, self_check: SelfCheck, *, fast
         backend: the user's choice.
         device: where the data are.
         self_check: says whether the kernels agree with the tensor path on a tiny problem. It runs once per
-            CUDA device, since no GPU has run these kernels before the user's.
+            CUDA device, since no GPU has run these kernels before the user's. None means that they serve
+            CPUs alone.
         faster: whether the kernels win at this shape, which settles "auto".
     """
     require_choice("backend", backend, BACKENDS)
@@ -33,8 +34,9 @@ def use_fused(backend: str, device: torch.device, self_check: SelfCheck, *, fast
 @functools.cache
 def _trusted(self_check: SelfCheck, device: torch.device) -> bool:
     try:
-        if self_check(device):
-            return True
+        agrees = self_check(device)
+        if agrees or agrees is None:
+            return bool(agrees)
         reason = "they disagree with the tensor path"
     except Exception as error:  # Warp reports driver and compiler trouble under many types.
         reason = f"{type(error).__name__}: {error}"
