@@ -1,7 +1,7 @@
 """Grouped factors with unknown membership and missing data (Camacho and Lopez-Buenache 2021)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import ClassVar
 
@@ -64,6 +64,10 @@ class GroupedFactor(Model[GroupedFit]):
     _cells_per_pass: ClassVar[int | None] = 2**21
 
     def __post_init__(self) -> None:
+        # Sizes are often those of an earlier fit, or come from an array.
+        for option in fields(self):
+            if hasattr(value := getattr(self, option.name), "tolist"):
+                object.__setattr__(self, option.name, value.tolist())
         super().__post_init__()
         if self.n_groups is not None:
             require_int("n_groups", self.n_groups, 1, _MOST_GROUPS)

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.data.source import listed
 from torchfactor.models.fit import FactorFit
 from torchfactor.models.grouped.state import membership
 from torchfactor.models.panels import over_time
@@ -98,7 +99,7 @@ class GroupedFit(FactorFit):
         return frames | self._highlights()
 
     def _facts(self) -> dict[str, object]:
-        return {
+        facts: dict[str, object] = {
             "structure": self.structure,
             "groups": int(self.n_groups),
             "common factors": int(self.n_factors),
@@ -106,6 +107,11 @@ class GroupedFit(FactorFit):
             "mean R²": float(self.r_squared.mean()),
             "PIC": float(self.pic),
         }
+        # Least squares all but interpolates such a series, and its imputed values can be wild.
+        short = (~self.sample.data.isnan()).sum(0) < 2 * (self.n_factors + self.n_group_factors[self.groups])
+        if short.any():
+            facts["too short to impute well"] = listed(self.series[short.cpu().numpy()], 12)
+        return facts
 
     def _highlights(self) -> dict[str, pd.DataFrame]:
         by_group = frame(torch.stack([self.r_squared, self.firmness], 1), self.series, ["r_squared", "firmness"])

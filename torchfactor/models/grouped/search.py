@@ -136,8 +136,10 @@ class Search:
         up the number where the groups may have few.
         """
         space, panel = self.space, torch.arange(len(groups), device=groups.device)
-        size = self.pool.panels.lengths.clamp_max(groups.shape[1] // space.groups[-1])
-        room = size // 2
+        lengths, series = self.pool.panels.lengths, groups.shape[1]
+        seen = self.pool.panels.counts.sum(1) / (lengths * series)
+        size = lengths.clamp_max(series // space.groups[-1]) * seen
+        room = (size / 2).long()
         own = room[:, None].clamp(panel.new_tensor(space.low), panel.new_tensor(space.high))
         wanted = room.clamp_max(max(AMPLE_FACTORS, space.common[-1]))
         common = (wanted - own.amax(1)).clamp(space.common[0], space.common[-1])
@@ -146,7 +148,9 @@ class Search:
         state = State(self._noise(panel), groups, ranks)
         # In a small panel the factors use up many degrees of freedom. Those beyond a quarter are made good.
         used = (common + own.amax(1)).minimum(room).to(self.scale.dtype) / size
-        return self._fit(candidates, state, 1, SCALE_TOL).pic * (0.75 / (1 - used)).clamp_min(1)
+        # So are missing cells beyond a tenth: they lower the mean square, but not what a spare factor gains.
+        made_good = (0.75 / (1 - used)).clamp_min(1) * (0.9 / seen).clamp_min(1)
+        return self._fit(candidates, state, 1, SCALE_TOL).pic * made_good
 
     def _first_fits(self, panel: Tensor, n_groups: Tensor, groups: Tensor) -> Fitted:
         fewest = self.space.common[0]
