@@ -171,3 +171,17 @@ def test_published_files(data_dir):
     members = resolve(spec, table["SeriesID"]).members()
     assert list(members) == ["Global", "Soft", "Real", "Labor"]
     assert members["Labor"] == table.index[table["Block4-Labor"] == 1].tolist()
+
+
+@pytest.mark.parametrize("kind", [np.array, torch.tensor, lambda rows: np.array(rows, dtype=bool)])
+def test_a_matrix_of_flags_has_one_block_per_column(kind):
+    flags = [[1, 1, 0], [1, 0, 1], [1, 1, 0], [1, 0, 1], [1, 0, 0]]
+    assert resolve(kind(flags)).members() == {"0": [0, 1, 2, 3, 4], "1": [0, 2], "2": [1, 3]}
+    assert resolve(kind([[1, 0], [0, 1], [1, 0], [0, 1], [0, 1]])).partitions() == [{"0": [0, 2], "1": [1, 3, 4]}]
+
+
+def test_crossed_columns_of_zeros_and_ones_are_labels_and_unclear_ones_are_refused():
+    crossed = resolve([(0, 0), (0, 1), (1, 0), (1, 1), (1, 1)])
+    assert [list(part.values()) for part in crossed.partitions()] == [[[0, 1], [2, 3, 4]], [[0, 2], [1, 3, 4]]]
+    with pytest.raises(TorchfactorError, match="labels or memberships"):
+        resolve([(0, 0), (0, 0), (0, 1), (1, 0), (1, 0)])

@@ -4,6 +4,7 @@ A model calls `freeze_blocks` in `__post_init__` and keeps the result, which is 
 and needs no file. It calls `resolve_blocks` when it sees the series. The option may be:
 
 - one entry per series: a label, None for no block, or a list of labels (several groupings, or a path);
+- a matrix of 0 and 1, with a row per series and a column per block;
 - a mapping from series to such entries, or from labels to lists of series or to patterns;
 - a nested mapping: a tree of labels or, where its branches share series, groupings by name;
 - a pattern, whose groups in parentheses capture each series' labels from its name;
@@ -16,6 +17,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from numbers import Real
 from os import PathLike, path
 from typing import Any
@@ -146,7 +148,21 @@ def resolve_blocks(blocks: FrozenBlocks, series: Iterable[Any], *, warn: bool = 
         return _from_mapping(blocks, names)
     if len(blocks) != len(names):
         raise OptionError(f"blocks has {len(blocks)} labels, but the data have {len(names)} series")
+    if members := _flagged(blocks):
+        return _from_members(members, len(names))
     return _from_rows(blocks)
+
+
+def _flagged(rows: tuple[Any, ...]) -> dict[str, list[int]] | None:
+    """Read a matrix of 0 and 1 as one block per column, unless it crosses groupings that have two labels each."""
+    if not all(isinstance(row, tuple) and len(row) == len(rows[0]) and all(x in (0, 1) for x in row) for row in rows):
+        return None
+    columns = list(zip(*rows, strict=True))
+    if not all(map(any, columns)) or all(len({*zip(a, b, strict=True)}) == 4 for a, b in combinations(columns, 2)):
+        return None
+    if len(columns) == 2 and len(set(rows)) == 3:
+        raise OptionError("two columns of 0 and 1 in blocks could be labels or memberships; use words, or a mapping")
+    return {str(n): [position for position, flag in enumerate(column) if flag] for n, column in enumerate(columns)}
 
 
 def _label(value: Any) -> str | int | None:

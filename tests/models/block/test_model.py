@@ -306,3 +306,9 @@ def test_the_panels_of_a_batch_must_share_their_blocks():
     frames[0].columns, frames[1].columns = ["a1", "a2", "b1", "b2"], ["a3", "b3", "a4", "b4"]
     with pytest.raises(TorchfactorError, match="panel 1 fall into other blocks"):
         BlockFactor("[ab]").fit(frames)
+
+
+@pytest.mark.parametrize(("name", "path"), [("even", "fused"), ("crossed", "tensor")])
+def test_the_fit_names_the_path_that_ran(name, path):
+    model = dataclasses.replace(MODELS[name], max_iter=2)
+    assert model.fit(simulate(model), device="cpu").backend == path

@@ -143,6 +143,7 @@ class BlockFactor(Model[BlockFit]):
     def _estimate(self, panels: Panels, context: Context) -> BlockFit:
         layout = self._layout(context.sample.labels)
         structure = layout.structure(self.n_factors, panels.values)
+        context = replace(context, fused=context.fused and fused.suits(structure))  # The fit names the path that ran.
         return self._assemble(
             layout, structure, panels, self._solve(layout, structure, panels, context.callback), context
         )
