@@ -13,7 +13,7 @@ from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 from torch.testing import assert_close
 
 from tests.models.contract import Contract
-from torchfactor import MarkovSwitching, TorchfactorError
+from torchfactor import MarkovSwitching, TorchfactorError, TorchfactorWarning
 from torchfactor.models.markov import chain, likelihood
 from torchfactor.models.panels import Panels
 
@@ -140,3 +140,18 @@ def test_the_kernel_passes_its_own_check(device):
 def test_impossible_requests_are_named(options, shape, message):
     with pytest.raises(TorchfactorError, match=message):
         MarkovSwitching(**options).fit(np.random.default_rng(0).normal(size=shape))
+
+
+def test_a_list_of_numbers_is_one_series():
+    data, model = switching(60)[:, 0], MarkovSwitching(n_starts=3)
+    assert_close(model.fit(data.tolist()).probabilities, model.fit(data).probabilities)
+
+
+def test_skipped_dates_draw_a_warning():
+    series = pd.Series(switching(60)[:, 0], pd.period_range("2000Q1", periods=60, freq="Q"))
+    with pytest.warns(TorchfactorWarning, match="jump from 2004Q4 to 2006Q1"):
+        MarkovSwitching(n_starts=3).fit(series.drop(series.index[20:24]))
+
+
+def test_options_may_be_numpy_integers():
+    assert MarkovSwitching(np.int64(2), np.int64(3)).fit(switching(60)).converged

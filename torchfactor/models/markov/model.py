@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -16,8 +17,9 @@ from torchfactor.core.maximise import maximise
 from torchfactor.core.options import require_int
 from torchfactor.core.trees import repeat
 from torchfactor.models.base import Context, Model
+from torchfactor.models.dating import warn_if_periods_skipped
 from torchfactor.models.fit import Fit
-from torchfactor.models.inputs import Data, Labels
+from torchfactor.models.inputs import Data, Input, Labels
 from torchfactor.models.markov import chain
 from torchfactor.models.markov.likelihood import Params, decode, em_step, encode, infer, objective, start, stationary
 from torchfactor.models.panels import Panels, over_time
@@ -112,6 +114,8 @@ class MarkovSwitching(Model[MarkovFit]):
         require_int("n_regimes", self.n_regimes, 2, _MOST_REGIMES)
         require_int("n_starts", self.n_starts, 1, _MOST_STARTS)
         require_int("seed", self.seed, 0)
+        for name in ("n_regimes", "n_starts"):  # Torch refuses NumPy's integers in some shapes.
+            object.__setattr__(self, name, int(getattr(self, name)))
 
     def fit(
         self,
@@ -123,6 +127,8 @@ class MarkovSwitching(Model[MarkovFit]):
         callback: Callback | None = None,
     ) -> MarkovFit:
         """Estimate the model as `Model.fit` does. A single series may also have the shape (time,)."""
+        if isinstance(data, list | tuple) and data and all(isinstance(item, Real) for item in data):
+            data = np.array(data, dtype=float)
         columns = [_as_column(item) for item in data] if isinstance(data, list | tuple) else _as_column(data)
         return super().fit(columns, device=device, dtype=dtype, backend=backend, callback=callback)
 
@@ -140,6 +146,10 @@ class MarkovSwitching(Model[MarkovFit]):
     @staticmethod
     def _kernels_agree(device: torch.device) -> bool:
         return chain.agrees(device)
+
+    def _fit(self, given: Input, backend: str, callback: Callback | None) -> MarkovFit:
+        warn_if_periods_skipped(given.labels)
+        return super()._fit(given, backend, callback)
 
     def _estimate(self, panels: Panels, context: Context) -> MarkovFit:
         # The estimates follow any change of units, so the search always sees standardised series.
