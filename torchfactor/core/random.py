@@ -96,7 +96,7 @@ class Streams:
         return self._draw(shape, normal=True)
 
     def _draw(self, shape: tuple[int, ...], normal: bool) -> Tensor:
-        count = math.prod(shape)
+        count = int(math.prod(shape))
         first = self.keys + torch.full_like(self.keys, self.position + 1) * GOLDEN
         self.position += count
         if self.fused and self.keys.is_cpu and count < 2**31:
