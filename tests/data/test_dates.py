@@ -194,3 +194,17 @@ def test_days_and_months_cannot_share_a_panel(read):
     with pytest.raises(TorchfactorError, match=r"'d' is daily and 'm' is monthly.*`series`"):
         read(content)
     assert read(content, series="m").frame.index.freqstr == "M"
+
+
+MONTHLY = "date,a" + "".join(f"¶{month},1.5" for month in pd.period_range("2010-01", "2013-12", freq="M"))
+
+
+@pytest.mark.parametrize("start", [201210, "2012M10", "2012.10", "2012:10", "2012 Q4", "10/2012", "Okt 2012"])
+def test_a_sample_starts_at_a_period_spelt_as_files_spell_it(read, start):
+    assert str(read(MONTHLY).transformed(start=start).frame.index[0]) == "2012-10"
+
+
+@pytest.mark.parametrize("start", [2012.4, "2012.25", 20124, "01.02.2012", "01/02/2012"])
+def test_an_ambiguous_start_is_refused(read, start):
+    with pytest.raises(TorchfactorError, match="start must be a period such as"):
+        read(MONTHLY).transformed(start=start)

@@ -253,3 +253,30 @@ def test_the_description_is_one_line_that_says_what_was_dropped(read):
 def test_a_bad_option_is_named(read, options):
     with pytest.raises(TorchfactorError, match=next(iter(options))):
         read(CLEAN, **options)
+
+
+@pytest.mark.parametrize("header", ["date,a,date,b", ",a,,b", "Date,a,Dates,b"])
+@pytest.mark.parametrize(
+    "dates", [("2020-01", "2020-02", "2020-03", "2020-04"), ("2017", "2018", "2019", "2020")], ids=["months", "years"]
+)
+def test_tables_side_by_side_do_not_share_their_dates(read, header, dates):
+    def table(shift):
+        return header + "".join(f"¶{dates[k]},{k}.5,{dates[k + shift]},{k + 7}.5" for k in range(3))
+
+    with pytest.raises(TorchfactorError, match=r"row 2, column 3: .* side by side"):
+        read(table(1))
+    assert read(table(1), dates=3, values=4).frame["b"].index.astype(str).tolist() == list(dates[1:])
+    assert read(table(1), series="a").frame["a"].index.astype(str).tolist() == list(dates[:3])
+    assert read(table(0)).frame["b"].tolist() == [7.5, 8.5, 9.5]
+
+
+def test_dates_of_publication_are_no_second_table(read):
+    text = "date,a,released,b¶2020-01,1.5,2020-02-14,2.5¶2020-02,1.6,2020-03-13,2.6¶2020-03,1.7,2020-04-15,2.7"
+    assert list(read(text).frame) == ["a", "b"]
+
+
+def test_a_name_with_a_space_does_not_shift_the_names_of_a_spaced_table(read):
+    rows = "¶2020-01 1.5 2.5¶2020-02 1.6 2.6¶2020-03 1.7 2.7"
+    with pytest.raises(TorchfactorError, match=r"row 1, column 4: .* quotes"):
+        read("date real gdp cpi" + rows)
+    assert list(read('date "real gdp" cpi' + rows).frame) == ["real gdp", "cpi"]

@@ -1,5 +1,6 @@
 """Frequencies: their names, moving between them, and cutting a sample."""
 
+import re
 from numbers import Integral
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchfactor.core.errors import OptionError
+from torchfactor.data.reading.stamps import FIRST_YEAR, parse_stamp
 
 MONTHS = {"M": 1, "Q": 3, "H": 6, "Y": 12}
 WORDS = {
@@ -70,12 +72,26 @@ def span(index: pd.Index, start: Any = None, end: Any = None) -> slice:
 def as_period(value: Any, option: str) -> pd.Period:
     """Read a period at whatever frequency it is written."""
     try:
-        period = value if isinstance(value, pd.Period) else pd.Period(str(value))
+        period = value if isinstance(value, pd.Period) else pd.Period(_plain(str(value).strip()))
     except ValueError:
         period = pd.NaT
     if period is pd.NaT:
         raise OptionError(f"{option} must be a period such as 2020, 2020Q1 or 2020-01, not {value!r}")
     return period
+
+
+def _plain(text: str) -> str:
+    """Spell a period as pandas reads it, or return "" if it is ambiguous. Pandas takes 201210 for a day in 2010."""
+    if month := re.fullmatch(r"(\d{4})[.:]?(0[1-9]|1[0-2])", text):
+        return f"{month[1]}-{month[2]}"
+    if re.fullmatch(r"\d{4}[.:]\d+|\d{5,6}", text):
+        return ""
+    stamp = parse_stamp(text)
+    if stamp and stamp.kind in ("triple", "dotted") and stamp.year != stamp.part and max(stamp[1:3]) <= 12:
+        return ""
+    if stamp and stamp.kind in ("Q", "M") and stamp.year >= FIRST_YEAR:
+        return f"{stamp.year}Q{stamp.part}" if stamp.kind == "Q" else f"{stamp.year}-{stamp.part:02}"
+    return text
 
 
 def _bound(index: pd.Index, value: Any, side: str) -> Any:

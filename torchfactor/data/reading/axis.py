@@ -88,6 +88,14 @@ def find_axis(grid: Grid, options: Options, width: int | None = None) -> Axis | 
     return max((axis for column in columns for axis in _axes(grid, column)), key=merit, default=None)
 
 
+def other_axes(grid: Grid, axis: Axis, columns: list[int]) -> Iterator[Axis]:
+    """Yield those of these columns that date their rows as a time axis would: each date once."""
+    for column in columns:
+        if not _name(grid, column, words.PUBLISHED):
+            found = (other for other in _axes(grid, column) if not set(other.columns) & set(axis.columns))
+            yield from (other for other in found if len(other.stamps) > 1 and other.distinct)
+
+
 def _given_axis(grid: Grid, columns: list[int]) -> Axis | None:
     if not columns:
         return None

@@ -11,7 +11,7 @@ from torchfactor.core.errors import DataError
 from torchfactor.data.frequency import WORDS
 from torchfactor.data.reading import words
 from torchfactor.data.reading.across import warn_of_total, without_surroundings
-from torchfactor.data.reading.axis import Axis, orient
+from torchfactor.data.reading.axis import Axis, orient, other_axes
 from torchfactor.data.reading.body import dated_rows, undated_rows
 from torchfactor.data.reading.grid import Grid
 from torchfactor.data.reading.long import Keys, find_keys
@@ -68,6 +68,7 @@ def read_table(grid: Grid, options: Options) -> Table:
     rows = dated_rows(grid, axis, options) if axis else undated_rows(grid, options)
     _refuse_ragged(grid, rows)
     names, header = find_names(grid, axis, rows, options)
+    _refuse_spare_names(grid, rows, names, header)
     keys = None if grid.turned else find_keys(grid, axis, rows, names, options)
     columns = _series_columns(grid, axis, rows, names, keys, options)
     _refuse_repeated_names(grid, header, columns, options)
@@ -79,6 +80,8 @@ def read_table(grid: Grid, options: Options) -> Table:
         return table
     read = wanted.any(1)[groups]
     kept = {c: name for (c, name), used in zip(columns.items(), wanted.any(0), strict=True) if used}
+    if axis and not keys:
+        _refuse_second_axis(grid, axis, rows, columns, kept, options)
     table.codes.update({} if keys else find_codes(grid, rows[0], kept))
     rows, groups = rows[read], groups[read]
     values = read_values(grid.take(rows, list(columns)), wanted[groups], list(columns.values()), options)
@@ -124,6 +127,40 @@ def _refuse_ragged(grid: Grid, rows: np.ndarray) -> None:
             raise grid.error(
                 rows[row], 0, f"this row has {counts[row]} cells between spaces, unlike the others; write NA in gaps"
             )
+
+
+def _refuse_spare_names(grid: Grid, rows: np.ndarray, names: list[str], header: int) -> None:
+    """Between spaces, a name of two words would push each later name onto the wrong column."""
+    width = int(grid.filled[rows].sum(1).max())
+    if grid.separator == " " and not grid.turned and any(names[width:]):
+        raise grid.error(
+            header,
+            width,
+            f"there are more names than the {width} cells of a row; put quotes around names that contain spaces",
+        )
+
+
+def _refuse_second_axis(
+    grid: Grid, axis: Axis, rows: np.ndarray, series: dict[int, str], kept: dict[int, str], options: Options
+) -> None:
+    """Refuse tables side by side, as terminals export them: one table's dates would be given to the other's values."""
+    if options.dates is not None and (options.values is not None or options.series is not None):
+        return
+    named = {column for column, name in series.items() if name != grid.unnamed(column)}
+    ours, spare = axis.columns[0], [c for c in range(max(series)) if c not in named and c not in axis.columns]
+    for other in other_axes(grid, axis, spare):
+        theirs = other.columns[0]
+        if not any(min(ours, theirs) < column < max(ours, theirs) for column in series):
+            continue
+        beside = [column for column in kept if theirs < column and not theirs < ours < column]
+        for row in rows[other.dated[rows] & grid.numeric[rows][:, beside].any(1)]:
+            if other.stamps[other.codes[row]] != axis.stamps[axis.codes[row]]:
+                raise grid.error(
+                    row,
+                    theirs,
+                    f"the date {quoted(grid.text[row, theirs])} differs from that in {grid.place(row, ours)}, so "
+                    "tables may stand side by side; give each its own file, or choose one with `dates` and `values`",
+                )
 
 
 def _series_columns(

@@ -28,7 +28,6 @@ _QUARTER = "quarter|quarters|qtr|quartal|trimestre|kwartaal"
 _DAY = "day|dd|tag|jour|dia|giorno|dag"
 _PERIOD = "period|periods|periode|perioden|periodo|time|time period|zeit|zeitraum"
 
-YEAR = Words(_YEAR)
 MONTH = Words(_MONTH)
 QUARTER = Words(_QUARTER)
 DAY = Words(_DAY)
