@@ -17,7 +17,7 @@ from tests.data.writers import write_workbook
 from torchfactor import PCA, TorchfactorError, read_panel
 from torchfactor.core import limits
 from torchfactor.core.errors import LimitError
-from torchfactor.data.read import read_one
+from torchfactor.data.read import read_cells, read_one
 
 TEXT = CLEAN.replace("¶", "\n").encode()
 SHEET = [
@@ -182,3 +182,10 @@ def test_the_panel_that_a_file_implies_is_limited_too(read, monkeypatch):
         read("date,a,b¶2000-01,1,2¶2010-01,3,4", frequency="M")
     with pytest.raises(LimitError):
         read(array_file(np.ones((11, 10))))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252", "utf-16-le", "utf-32"])
+def test_a_table_of_words_is_decoded_like_a_panel(tmp_path, encoding):
+    path = tmp_path / "groups.csv"
+    path.write_bytes("sep=;\r\nseries;group, wide\r\n\r\n007; Öl\r\nNA;\r\n".encode(encoding))
+    assert read_cells(path).to_numpy().tolist() == [["series", "group, wide"], ["007", "Öl"], ["NA", ""]]

@@ -127,7 +127,7 @@ def test_columns_of_a_file_can_be_named(tmp_path):
         ("name,group\nx,de\n", "none of the data's series"),
         ("name,a,b\nde_ip,3,4\nfr_ip,5,6\n", "looks like labels"),
         ("name\nde_ip\n", "needs a column"),
-        ("", "cannot be read"),
+        ("", "is empty"),
     ],
 )
 def test_bad_files(tmp_path, text, message):

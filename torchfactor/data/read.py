@@ -22,7 +22,7 @@ from torchfactor.data.reading.binary import damage_reported, read_array, read_pa
 from torchfactor.data.reading.grid import Grid
 from torchfactor.data.reading.options import Options
 from torchfactor.data.reading.table import Table, holds_series, read_table
-from torchfactor.data.reading.text import GUESSED_ENCODING, read_text
+from torchfactor.data.reading.text import GUESSED_ENCODING, read_text, read_words
 from torchfactor.data.source import Source, listed, quoted
 
 PathLike = str | os.PathLike[str]
@@ -32,6 +32,7 @@ _SUFFIXES = {
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".gz"),
     *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".pq", ".npy"),
 }
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _log = logging.getLogger(__name__)
 
 
@@ -104,6 +105,20 @@ def read_one(path: PathLike | Sequence[PathLike], **options: Any) -> Panel:
     if isinstance(result, PanelBatch):
         raise OptionError(f"{path} holds a batch of {len(result)} panels, but a single panel is needed here")
     return result
+
+
+def read_cells(path: PathLike) -> pd.DataFrame:
+    """Read a table that describes series, from delimited text or a workbook's first sheet, as trimmed text."""
+    file = Path(path).expanduser()
+    is_workbook = _signature(file).startswith(_WORKBOOKS)
+    limits.check_file_size(file.name, file.stat().st_size)
+    grids = (
+        read_sheets(file.name, file, Options()).values() if is_workbook else [read_words(file.name, file.read_bytes())]
+    )
+    for grid in grids:
+        if grid.filled.any():
+            return pd.DataFrame(grid.take(grid.filled.any(1), grid.filled.any(0)).text)
+    raise DataError(f"{file.name} is empty")
 
 
 def _read(path: Any, options: Options) -> Panel | PanelBatch:
@@ -191,7 +206,7 @@ def _grid(path: Path, options: Options) -> Grid:
     if start.startswith(b"\x93NUMPY"):
         raise DataError(f"{file} has no dates, so it cannot be joined to other files")
     limits.check_file_size(file, path.stat().st_size)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if start.startswith(_WORKBOOKS):
         return _data_sheet(file, read_sheets(file, path, options), options)
     if start.startswith(b"PAR1") and not start[4:].decode("latin-1").isprintable():
         return read_parquet(file, path, options)

@@ -10,11 +10,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchfactor.core.errors import DataError, LimitError, OptionError
+from torchfactor.core.errors import DataError, OptionError
+from torchfactor.data.read import read_cells
 
-SPREADSHEETS = (".xlsx", ".xls", ".ods")
-SUFFIXES = (".csv", ".tsv", ".txt", *SPREADSHEETS)
-MAX_TABLE_BYTES = 50_000_000
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
 
 _LABEL_HEADER = re.compile(r"(sub[ _-]?)*(group|block)s?(?![a-z])", re.IGNORECASE)
 _FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False, "": False}
@@ -39,26 +38,15 @@ class BlockTable:
     @classmethod
     def read(cls, path: str | PathLike[str], columns: Sequence[str] = (), series: str | None = None) -> "BlockTable":
         """Read delimited text, or the first sheet of a workbook."""
-        file = Path(path).expanduser()
-        if not file.is_file():
-            raise DataError(f"the blocks file {str(path)!r} does not exist")
-        if file.stat().st_size > MAX_TABLE_BYTES:
-            raise LimitError(f"the blocks file {file.name!r} is past the limit of {MAX_TABLE_BYTES:,} bytes")
-        try:
-            if file.suffix.lower() in SPREADSHEETS:
-                cells = pd.read_excel(file, engine="calamine", header=None, dtype=str, keep_default_na=False)
-            else:
-                cells = _cells(_decoded(file.read_bytes()))
-        except Exception as error:  # Each reader has its own family of errors.
-            reason = " ".join(str(error).split())
-            raise DataError(f"the blocks file {file.name!r} cannot be read as a table: {reason}") from error
+        file, cells = Path(path), read_cells(path)
         if len(cells) < 2 or cells.shape[1] < 2:
             raise DataError(f"the blocks file {file.name!r} needs a column of series and one of labels")
         return cls(file.name, cells.to_csv(header=False, index=False), tuple(columns), series)
 
     def labels(self, names: Sequence[str]) -> pd.DataFrame:
         """Return the label columns, with "" for none, indexed by position in `names`; -1 where absent."""
-        cells = _cells(self.text, ",").fillna("").map(str.strip)
+        cells = pd.read_csv(io.StringIO(self.text), header=None, dtype=str, keep_default_na=False)
+        cells = cells.fillna("").map(str.strip)
         found = cells.apply(lambda column: _positions(column.tolist(), names))
         header = cells.iloc[0].tolist()
         key = int((found >= 0).sum().argmax()) if self.series is None else self._column(header, self.series)
@@ -100,18 +88,6 @@ def memberships(table: pd.DataFrame) -> pd.DataFrame | None:
     """Return a table of several columns of ones and zeros as booleans, and None for any other table."""
     flags = table.map(lambda cell: _FLAGS.get(cell.lower()))
     return flags.astype(bool) if table.shape[1] > 1 and flags.notna().all(axis=None) else None
-
-
-def _decoded(content: bytes) -> str:
-    try:
-        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252")
-
-
-def _cells(text: str, separator: str | None = None) -> pd.DataFrame:
-    separator = separator or max(",;\t|", key=text.lstrip().partition("\n")[0].count)
-    return pd.read_csv(io.StringIO(text), sep=separator, header=None, dtype=str, keep_default_na=False)
 
 
 def _positions(cells: list[str], names: Sequence[str]) -> list[int]:

@@ -1,6 +1,5 @@
 """A nowcast's specification: a table in the layout of the New York Fed's, with one row per series."""
 
-import io
 import re
 from dataclasses import dataclass
 from os import PathLike
@@ -9,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchfactor.core.errors import DataError
-from torchfactor.models.block_tables import BlockTable
+from torchfactor.data.read import read_cells
 
 _BLOCK_COLUMN = re.compile(r"block\s*\d*[\s_-]*(.*)", re.IGNORECASE)
 
@@ -26,10 +25,11 @@ class Specification:
 
 def read_specification(path: str | PathLike[str]) -> Specification:
     """Read the columns `SeriesID` and, where present, `Model`, `Frequency`, `Transformation` and `Block...`."""
-    cells = pd.read_csv(io.StringIO(BlockTable.read(path).text), dtype=str, keep_default_na=False)
-    table = cells.rename(columns=str.strip).map(str.strip)
-    columns = {name.lower(): name for name in table.columns}
-    name = Path(path).name
+    cells, name = read_cells(path), Path(path).name
+    table = cells.iloc[1:].set_axis(cells.iloc[0].tolist(), axis=1).drop(columns="", errors="ignore")
+    if table.columns.has_duplicates:
+        raise DataError(f"{name} has two columns named {table.columns[table.columns.duplicated()][0]!r}")
+    columns = {title.lower(): title for title in table.columns}
     if "seriesid" not in columns:
         raise DataError(f"the specification {name!r} needs a column SeriesID; it has {', '.join(table.columns)}")
     table = table[table[columns["seriesid"]] != ""].set_index(columns["seriesid"])

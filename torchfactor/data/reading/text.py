@@ -25,23 +25,16 @@ _BYTE_ORDER_MARKS = {
 }
 _WESTERN = re.compile(r"[ -~\s\u00a0-\u00a3§©«»®°²³µ·À-ÏÑ-ÜßŒœà-ïñ-ü€…‰\u2013\u2014\u2018-\u201e]*")
 _COMMENTED_DATA = re.compile(r"#\s*(\d{4}|\d+[-/.]\d)")
+_SET_ENCODING = "set `encoding`, for example to cp1252, cp1250, cp1251, gbk or cp932"
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+)')
 
 
 def read_text(file: str, content: bytes, options: Options) -> Grid:
     """Split a text file into cells."""
     notes: list[str] = []
-    text = _decode(file, content, options.encoding, notes).replace("\ufeff", "").rstrip("\x1a\0")
-    if re.match(r"\s*(<[!?a-zA-Z][^,;\t]*[>\n]\s*<|[\[{]\s*[\[{\"])", text[:1000]):
-        raise DataError(f"{file} holds HTML, XML or JSON, not a table; download or save it as CSV or xlsx")
-    check_file_cells(file, max(text.count("\n"), text.count("\r")), 1)
-    lines = io.StringIO(text, newline=None).readlines()
-    del text
-    separator = options.separator
-    if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)):
-        separator, lines[0] = separator or hint[1], "\n"
+    lines, stated = _lines(file, _decode(file, content, options.encoding, notes, _SET_ENCODING))
     _uncomment(lines, notes)
-    separator = separator or _find_separator(lines)
+    separator = options.separator or stated or _find_separator(lines)
     widest = max((line.count(separator) for line in lines), default=0) if separator != " " else 0
     check_file_cells(file, sum(not line.isspace() for line in lines), widest + 1)
     rows, numbers = [], []
@@ -52,6 +45,26 @@ def read_text(file: str, content: bytes, options: Options) -> Grid:
         kept = [position for position, row in enumerate(rows) if len(row) > 1 or any(row)]
         rows, numbers = [rows[position] for position in kept], [numbers[position] for position in kept]
     return Grid.of(file, rows, options, numbers, separator=separator, notes=notes)
+
+
+def read_words(file: str, content: bytes) -> Grid:
+    """Split a text file that may hold no numbers, so that only its first row can show the separator."""
+    lines, stated = _lines(file, _decode(file, content, None, [], "save it as UTF-8"))
+    top = next((line for line in lines if not line.isspace()), "")
+    separator = stated or max(",;\t|", key=top.count)
+    return Grid.of(file, [row for _, row in _split(file, lines, separator) if any(row)], Options())
+
+
+def _lines(file: str, text: str) -> tuple[list[str], str | None]:
+    """Return the lines, and the separator if the first one states it, as Excel's "sep=;" does."""
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if re.match(r"\s*(<[!?a-zA-Z][^,;\t]*[>\n]\s*<|[\[{]\s*[\[{\"])", text[:1000]):
+        raise DataError(f"{file} holds HTML, XML or JSON, not a table; download or save it as CSV or xlsx")
+    check_file_cells(file, max(text.count("\n"), text.count("\r")), 1)
+    lines = io.StringIO(text, newline=None).readlines()
+    if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE)):
+        return ["\n", *lines[1:]], hint[1]
+    return lines, None
 
 
 def _uncomment(lines: list[str], notes: list[str]) -> None:
@@ -69,7 +82,7 @@ def _uncomment(lines: list[str], notes: list[str]) -> None:
         notes.append(f"skipped {counted(hidden, 'commented row')}")
 
 
-def _decode(file: str, content: bytes, encoding: str | None, notes: list[str]) -> str:
+def _decode(file: str, content: bytes, encoding: str | None, notes: list[str], advice: str) -> str:
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     start = content[:2000]
     if not marked and start.count(0) > len(start) / 4:  # UTF-16 pads each digit with a zero byte.
@@ -84,7 +97,7 @@ def _decode(file: str, content: bytes, encoding: str | None, notes: list[str]) -
             row = len(re.findall(rb"\r\n?|\n", content[: error.start])) + 1
             raise DataError(
                 f"{file}, row {row}: byte 0x{content[error.start]:02x} is not {encoding or 'UTF-8'} text; if this "
-                "is a text file, set `encoding`, for example to cp1252, cp1250, cp1251, gbk or cp932"
+                f"is a text file, {advice}"
             ) from None
         notes.append(GUESSED_ENCODING)
     if len(re.findall(r"[\0-\x08]", text[:2000])) > 10:
