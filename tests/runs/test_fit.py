@@ -75,3 +75,18 @@ def test_each_cell_of_a_sweep_of_fits_gets_a_folder_with_its_forecasts(command, 
     (forecast,) = run.out.glob("n_factors=1-*/forecast.csv")
     assert pd.read_csv(forecast, index_col=0).index.tolist() == ["2003-05", "2003-06", "2003-07"]
     assert "failed: model.n_factors=9" in run.stderr
+
+
+def test_a_fit_does_not_write_over_its_own_input(command, tmp_path):
+    write_panel(tmp_path / "series.csv")
+    before = (tmp_path / "series.csv").read_bytes()
+    assert "series.csv could be lost" in command(*PLAIN, f"data.path={tmp_path / 'series.csv'}", out=".", code=1).stderr
+    assert (tmp_path / "series.csv").read_bytes() == before
+
+
+def test_forecasts_of_an_earlier_command_do_not_outlive_their_fit(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchfactor.runs.fit._figures", lambda _: {})
+    write_panel(tmp_path / "a.csv")
+    options = (*PLAIN, f"data.path={tmp_path / 'a.csv'}", "model.max_iter=1")
+    assert list(command(*options, "horizon=2").out.glob("forecast*"))
+    assert not list(command(*options).out.glob("forecast*"))

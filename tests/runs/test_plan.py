@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from torchfactor import Panel, read_panel
+from torchfactor.cli import main
 from torchfactor.runs.build import build
 from torchfactor.runs.compose import Composer, parse_arguments
 from torchfactor.runs.plan import make_plan
@@ -70,6 +71,27 @@ def test_values_need_no_quotes_for_hydra():
     assert config["data"]["frequencies"] == {"Öl": "Q", "a:b": "M"}
 
 
+def test_paths_and_months_that_look_like_numbers_stay_text():
+    config = plan("task=fit", "data.path=007", "data.start=2012.10", "data.end=30", "description=2020").config
+    assert [config["data"][key] for key in ("path", "start", "end")] == ["007", "2012.10", 30]
+    assert config["description"] == "2020"
+
+
+def test_paths_with_accents_can_be_swept():
+    assert keys("-m", "task=fit", "data.path=de.csv,côte (2).csv") == [("de.csv",), ("côte (2).csv",)]
+    assert plan("task=fit", "data.path=côte, nord.csv").config["data"]["path"] == "côte, nord.csv"
+
+
+def test_a_mistake_leaves_no_default_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["task=fit", "data.path=nowhere.csv"]) == 1
+    assert not list(tmp_path.glob("outputs/*"))
+
+
+def test_a_failed_shard_leaves_the_record_to_the_others(command):
+    assert (command("model=pca", "shards=2", "shard=0", "device=cuda:99", code=1).out / "run.json").exists()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -91,6 +113,14 @@ def test_values_need_no_quotes_for_hydra():
         ("task=study", "study._target_ needs a value"),
         ("hydra.run.dir=here", "out=here"),
         ("model=pca model.n_factors=from_design:blocks", "DynamicDesign has no blocks"),
+        ("data.path=a.csv", "add task=fit"),
+        ("-m model=dynamic,pca model.lags=2", "PCA has no such option"),
+        ("-m task=fit data.path=glob(*.csv)", "gives no values"),
+        ("estimators=pca", "-m model=a,b"),
+        ("estimators=[pca,static]", "not the list [pca,static]"),
+        ("model=pca metrics=trace_r2", "show=[a,b]"),
+        ("design=null", "design cannot be null"),
+        ("title=[draft]", "title must be text"),
         ("fit", "key=value"),
         ("--fit", "there is no flag --fit"),
     ],

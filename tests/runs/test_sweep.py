@@ -89,7 +89,7 @@ def test_a_changed_config_is_refused_with_the_difference(toy):
 
 def test_a_folder_of_other_files_is_not_overwritten(toy, tmp_path):
     (tmp_path / "summary.csv").write_text("mine")
-    assert "would be lost" in toy(out=".", code=1).stderr
+    assert "could be lost" in toy(out=".", code=1).stderr
     assert (tmp_path / "summary.csv").read_text() == "mine"
 
 

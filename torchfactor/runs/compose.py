@@ -36,6 +36,8 @@ from torchfactor.core.errors import OptionError
 _CONFIG = "config"
 # A command that touches none of these runs the quickstart.
 _CHOICES = ("task", "experiment", "design", "model", "estimators", "data", "grid", "cells")
+_TEXTS = {"data.path": r"[\d._]+", **dict.fromkeys(("data.start", "data.end", "start", "end", "period"), r"\d+\.\d+")}
+_LOOSE_SWEEP = r"[^][{}'\",]+(,[^][{}'\",]+)+"
 
 
 def parse_arguments(arguments: Sequence[str]) -> Namespace:
@@ -96,8 +98,14 @@ class Composer:
         key, equals, text = line.partition("=")
         if key in ("hydra.run.dir", "hydra.sweep.dir"):
             raise OptionError(f"{key} is not used; name the folder with out={text}")
+        if text == "null" and key in ("task", "model", "design"):
+            raise OptionError(f"{key} cannot be null; choose from: {', '.join(self._options_of(key))}")
         is_path = key == "out" and not re.match(r"['\"]|null$|.*\$\{", text)
-        override = None if is_path else self._parse(line)
+        # As numbers, the folder 007 would be 7, and the month 2012.10 would be 2012.1.
+        is_text = key in _TEXTS and re.fullmatch(_TEXTS[key], text)
+        override = None if is_path or is_text else self._parse(line)
+        if override is None and self.options.multirun and not is_path and re.fullmatch(_LOOSE_SWEEP, text):
+            override = self._parse(f"{key}={','.join(_literal(part.strip()) for part in text.split(','))}")
         if override is None and equals:
             value = _loose_value(line, text)
             override = self._parse(f"{key}={_literal(value)}")
@@ -114,6 +122,8 @@ class Composer:
         else:
             choices = (self._parse(f"value={text}") for text in override.sweep_string_iterator())
             self.axes[key] = [choice.value() for choice in choices if choice]
+            if not self.axes[key]:
+                raise OptionError(f"{line} gives no values; list them, as in {key}=a,b")
 
     def _parse(self, line: str) -> Override | None:
         try:
@@ -191,6 +201,8 @@ class Composer:
             if found := re.match(r"Could not override '(.+)'\.\nTo append", text):
                 chosen = [line for line in self._lines if self.is_group(line.partition("=")[0])]
                 raise _unknown_key(found[1], self._load([*chosen, *choices])) from error
+            if found := re.match(r"Error merging override \+*([^=]+)=(\[.*)", text):
+                raise OptionError(f"{found[1]} takes keys of its own, not the list {found[2]}") from error
             raise OptionError(re.sub(r"\n\s+(object|reference)_type=.*", "", text)) from error
 
     def launch(self, work: Callable[[int], Any], count: int, folder: Path, workers: int | None) -> list[Any]:
@@ -251,4 +263,9 @@ def _unknown_key(key: str, config: DictConfig) -> OptionError:
     close = [name for name in known if name.endswith(f".{key}")]
     close = close or difflib.get_close_matches(key, [*known, *groups], n=1, cutoff=0.75)
     hint = f"did you mean {close[0]}?" if close else "add --help to the command to list its keys"
+    group = key.partition(".")[0]
+    if group == "data" and not config.get("data"):
+        hint = "to fit a file, add task=fit"
+    elif not close and group in ("model", "design") and (chosen := OmegaConf.select(config, f"{group}._target_")):
+        hint = f"{chosen.rpartition('.')[2]} has no such option, and --help lists those that it has"
     return OptionError(f"there is no key {key!r} in this command's config; {hint}")

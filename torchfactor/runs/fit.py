@@ -13,6 +13,7 @@ from torchfactor.runs.run import Run
 from torchfactor.runs.terminal import say
 
 _MOST_PANELS_SHOWN = 4
+_FORECASTS = ("forecast", "forecast_standard_errors", "forecast_lower", "forecast_upper")
 
 
 def fit(run: Run) -> None:
@@ -38,6 +39,8 @@ def fit(run: Run) -> None:
         tables = _tables(result, horizon)
         more = [Section("Figures", figures=_figures(result)), Section("Tables", tables=_narrow(tables))]
     result.save(run.out / "fit.safetensors")
+    for name in set(_FORECASTS) - set(tables):  # An earlier command may have had a horizon.
+        (run.out / f"{name}.csv").unlink(missing_ok=True)
     for name, table in tables.items():
         write_csv(table, run.out / f"{safe_name(name)}.csv", index=True)
     run.write_report(Report(f"{summary.title} fit", sections + more))

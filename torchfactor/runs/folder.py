@@ -2,6 +2,7 @@
 
 import json
 import platform
+import shutil
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -21,7 +22,8 @@ from torchfactor.runs.plan import Cell, Plan
 FORMAT = 1
 RECORD = "run.json"
 _BOOKKEEPING = (RECORD, "config.yaml", ".locks", ".launcher", "tensorboard")
-_ALWAYS_WRITTEN = ("config.yaml", "report.html", "summary.csv")
+# A task names its tables only once it has results, so any CSV file may be in the way, even its own input.
+_WRITTEN = ("config.yaml", "report.html", "fit.safetensors", "replications.parquet", "*.csv")
 _MOST_DIFFERENCES = 6
 _ABANDONED_AFTER = 3600  # seconds
 
@@ -63,18 +65,20 @@ def claimed(plan: Plan) -> Iterator[None]:
     """Record the plan in its folder, unless the folder belongs to another config.
 
     A first attempt that fails without results gives the folder up, so that a corrected command can have it.
+    A single shard does not, since other commands may be at work on the others.
     """
     out = plan.out
     if out.is_file():
         raise OptionError(f"out={out} is a file, not a folder")
+    disposable = plan.config["out"] is None and not out.exists()
     with locked(out, "record"):
         fresh = not (out / RECORD).exists()
         if not fresh:
             _refuse_change(out, read_record(out)["cells"], plan.cells)
             _remove_abandoned_scratch(out)
-        elif clashes := [name for name in _ALWAYS_WRITTEN if (out / name).exists()]:
-            raise OptionError(f"{out} is not a run folder, and its {clashes[0]} would be lost; choose another out")
-        before = _results(out) if fresh else None
+        elif clashes := [path.name for pattern in _WRITTEN for path in out.glob(pattern)]:
+            raise OptionError(f"{out} is not a run folder, and its {clashes[0]} could be lost; choose another out")
+        before = _results(out) if fresh and plan.config.get("shard") is None else None
         cells = [vars(cell) for cell in plan.cells]
         record = {"format": FORMAT, "task": plan.task, "command": plan.command, "seed": plan.config["seed"]}
         _write_record(out, record | {"versions": versions(), "cells": cells})
@@ -84,9 +88,12 @@ def claimed(plan: Plan) -> Iterator[None]:
         yield
     except Exception:
         with suppress(OSError), locked(out, "record"):
-            if fresh and _results(out) == before:
+            if before is not None and _results(out) == before:
                 (out / RECORD).unlink()
                 (out / "config.yaml").unlink()
+                # The corrected command will have another default folder. A launcher's logs may tell the cause.
+                if disposable and not any(out.glob(".launcher/**/*.err")):
+                    shutil.rmtree(out)
         raise
 
 

@@ -21,6 +21,7 @@ MAX_CELLS = 100_000
 # Keys that say where and how a run is computed or shown, not what it computes. A task adds its own.
 _ADJUSTABLE = ("out", "device", "backend", "tensorboard", "title", "description")
 _NOT_SWEPT = ("out", "task", "experiment", "launcher", "grid", "cells", "shards", "dry_run")
+_INSTEAD = {"estimators": "-m model=a,b compares models", "metrics": "show=[a,b] chooses the metrics to show"}
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,9 @@ def make_plan(composer: Composer) -> Plan:
         raise OptionError(f"{key} has several values: add -m to sweep over them, or write a list as {key}=[a,b]")
     if not str(base.hydra.sweeper._target_).endswith(".BasicSweeper") or base.hydra.sweeper.params:
         raise OptionError("hydra.sweeper is not used; set the values under `grid`, or on the command line")
+    for key in ("estimators", "metrics"):
+        if base.get(key) is not None and not OmegaConf.is_dict(base[key]):
+            raise OptionError(f"{key} must map names to configs, not {base[key]!r}; {_INSTEAD[key]}")
     if "model" in base and base.get("estimators"):
         _refuse_unused_model(composer, OmegaConf.to_container(base.estimators))
     adjustable = {*_ADJUSTABLE, *base.task.get("adjustable", ())}
@@ -143,6 +147,10 @@ def _check(config: dict[str, Any]) -> None:
     require_choice("dtype", config["dtype"], ("float64", "float32"))
     require_choice("backend", config["backend"], ("auto", "fused", "tensor"))
     require_flag("tensorboard", config["tensorboard"])
+    for key in ("title", "description"):
+        if isinstance(config[key], list | dict):
+            raise OptionError(f"{key} must be text; put it in quotes, as in \"{key}='[draft]'\"")
+        config[key] = None if config[key] is None else str(config[key])
     kind, colon, number = str(config["device"]).partition(":")
     if kind not in ("auto", "cpu", "cuda") or (colon and not (kind == "cuda" and number.isdigit())):
         raise OptionError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {config['device']!r}")
