@@ -132,13 +132,13 @@ class Fit:
         if self.batched:
             codes, counts = self.status.unique(return_counts=True)
             facts = {"panels": len(self), **facts, "median iterations": int(self.n_iter.median())}
-            facts |= {Status(c).describe(): n for c, n in zip(codes.tolist(), counts.tolist(), strict=True)}
+            facts |= {self._describe(Status(c)): n for c, n in zip(codes.tolist(), counts.tolist(), strict=True)}
             return Summary(title, facts)
         if self.failed:
             return Summary(title, facts | {"status": self.problems()[0]})
         facts["periods"] = f"{periods} ({self.periods[0]} to {self.periods[-1]})"
         facts["missing cells"] = int(self.sample.data.isnan().sum())
-        facts |= {"status": Status(int(self.status)).describe(), "iterations": int(self.n_iter)}
+        facts |= {"status": self._describe(Status(int(self.status))), "iterations": int(self.n_iter)}
         return Summary(title, facts | self._facts(), self._highlights())
 
     @property
@@ -163,7 +163,11 @@ class Fit:
 
         save(self, path)
 
-    # Subclasses extend these. All but `_finite` see a single panel.
+    # Subclasses extend these. All but `_describe` and `_finite` see a single panel.
+
+    def _describe(self, status: Status) -> str:
+        """Say what a status means for this model."""
+        return status.describe()
 
     def _finite(self) -> Tensor:
         """Say whether each panel's main results are finite."""

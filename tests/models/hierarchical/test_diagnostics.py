@@ -49,3 +49,23 @@ def test_a_constant_has_no_diagnostics_and_separate_chains_have_few_draws():
     assert all(measure(torch.ones(2, 10)).isnan() for measure in (rhat, bulk_ess, tail_ess))
     apart = torch.from_numpy(np.random.default_rng(0).normal(size=(4, 200))) + 50 * torch.arange(4)[:, None]
     assert bulk_ess(apart) < 8
+
+
+@pytest.mark.parametrize(
+    ("draws", "expected"),
+    [
+        (10, [1.1366462124, 23.4971277697, 20.9790209790]),
+        (41, [1.4416217112, 7.3927038580, 36.2107623318]),
+        (200, [1.5795841200, 5.3663492449, 19.1192205416]),
+    ],
+)
+def test_slow_chains_get_the_values_of_arviz(draws, expected):
+    """They come from `rhat`, `ess` and `ess(method="tail")` of ArviZ 0.23.4."""
+    steps, noise = (np.random.default_rng(seed).normal(size=(3, draws)) for seed in (0, 1))
+    values = torch.from_numpy(steps.cumsum(1) * 0.2 + noise)
+    assert [float(measure(values)) for measure in (rhat, bulk_ess, tail_ess)] == pytest.approx(expected)
+
+
+def test_a_tail_of_ties_still_has_an_effective_size():
+    values = np.minimum(np.random.default_rng(1).normal(size=(3, 40)), 0.5)
+    assert float(tail_ess(torch.from_numpy(values))) == pytest.approx(103.3356857210)  # As in ArviZ.

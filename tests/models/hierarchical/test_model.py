@@ -124,9 +124,19 @@ def test_chains_that_disagree_warn_and_do_not_count_as_converged():
         fit = short(start="random").fit(data)
     assert fit.status == Status.MAX_ITER
     assert "the chains disagree" in fit.summary()
+    assert "the chains disagree" in fit.as_batch().summary()
+    assert "max_iter" not in fit.as_batch().summary()
     assert fit.max_rhat >= fit.rhat["block_var"].max()
     with warnings.catch_warnings(action="error"):
         assert short(start="random", rhat_limit=float(fit.max_rhat) + 0.01).fit(data).converged
+
+
+def test_dates_that_skip_periods_are_reported():
+    data = pd.DataFrame(factor_panels(1)[0].numpy(), pd.period_range("2000-01", periods=60, freq="M"))
+    skipping, fit = data.drop(data.index[52:55]), SHORT.fit(data[:50])
+    for use in (SHORT.fit, fit.update, fit.apply):
+        with pytest.warns(TorchfactorWarning, match="the dates jump"):
+            use(skipping)
 
 
 def test_draws_bands_and_tables_describe_the_same_posterior():
@@ -208,6 +218,8 @@ def test_a_checkpoint_of_another_run_or_a_damaged_one_is_not_used(tmp_path):
         ({"draws": 3}, "draws"),
         ({"thin": 2**30}, "burn_in \\+ draws"),
         ({"start": "pca"}, "start"),
+        ({"max_iter": 5000}, "max_iter would have no effect"),
+        ({"tol": 0}, "tol would have no effect"),
         ({"prior_scale": 0}, "prior_scale"),
     ],
 )

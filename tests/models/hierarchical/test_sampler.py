@@ -5,6 +5,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import toeplitz
+from scipy.special import expit
+from statsmodels.tsa.arima_process import arma_acovf
 
 from tests.models.hierarchical import oracle
 from torchfactor import HierarchicalFactor
@@ -12,7 +15,8 @@ from torchfactor.core.random import Streams
 from torchfactor.core.trees import repeat, take, tree_map
 from torchfactor.models.hierarchical.conditional import drawn_values, expected_values
 from torchfactor.models.hierarchical.dynamics import decompose, predict
-from torchfactor.models.hierarchical.state import Moves, State, lay_out
+from torchfactor.models.hierarchical.shear import shear
+from torchfactor.models.hierarchical.state import Group, Moves, State, lay_out
 from torchfactor.models.hierarchical.sweeper import Sweeper
 
 TREES = {name: oracle.tree_of(model) for name, model in oracle.MODELS.items()}
@@ -160,6 +164,49 @@ def one_degree_too_many(problem):
 @pytest.mark.parametrize("spoil", [blind_to_parents, one_degree_too_many])
 def test_the_joint_test_catches_a_wrong_conditional(name, spoil):
     assert joint_distribution_drift(TREES[name], count=1500, sweeps=8, spoil=spoil) > 1.5 * LIMIT
+
+
+def log_joint(tree, problem, state):
+    """Return the log density of values and loadings, but for a constant, of members that share their errors' laws."""
+    loadings, ar, variance = state.laws
+    errors = 2 * state.values - oracle.add_factors(tree, loadings, state.values.clone(), oracle.top_down(tree)[::-1])
+    mean = torch.tensor([0, 0, 1, 1]) * oracle.PRIOR[0]
+    total = ((loadings - mean) ** 2 * problem.free[..., :4]).sum((1, 2)).numpy() / float(oracle.PRIOR[1])
+    for row, (first, last, _) in enumerate(problem.spans[0, :-1].tolist()):
+        part = errors[:, row, first : last + 1].numpy()
+        covariance = toeplitz(arma_acovf([1, *-ar[0, row].numpy()], [1], part.shape[1], float(variance[0, row])))
+        total += (part.T * np.linalg.solve(covariance, part.T)).sum(0)
+    return -total / 2
+
+
+@pytest.mark.parametrize(("name", "parity"), [("three levels", 0), ("four levels", 1)])
+@pytest.mark.parametrize("number", range(4))
+def test_the_extra_move_follows_the_joint_density_along_its_line(name, parity, number):
+    """The joint test passes with this move's noise 30% too large, or with half the log odds of a turn."""
+    tree, count, rng = TREES[name], 1000, np.random.default_rng(number)
+    laws, data = case(tree, 5)
+    problem, values = lay_out(tree, data, torch.tensor([PERIODS]), Streams.seeded(0, count).keys, oracle.PRIOR)
+    # Small values leave both signs of a factor likely.
+    values[:, :-1] = torch.from_numpy(rng.normal(0, 0.2, values[0, :-1].shape))
+    state = State(values, repeat(oracle.with_empty_row(laws), count), values[..., 0] * 0)
+    group = problem.groups[parity]
+    nodes = (group.own < len(tree.owners)).all(1).nonzero()
+    assert len(nodes)
+    for node in nodes:
+        moved = shear(problem, state, problem.keys, Group(*(part[node] for part in group)), number)
+        gains = log_joint(tree, problem, moved) - log_joint(tree, problem, state)
+        target, source = group.own[node[0], [number % 2, number // 2]]
+        amounts = ((moved.values - values)[:, target, -1] / values[:, source, -1]).numpy()
+        if target == source:
+            turned = amounts != 0
+            chance = expit(gains[turned][0])
+            assert turned.mean() == pytest.approx(chance, abs=4 * np.sqrt(chance * (1 - chance) / count))
+        else:
+            square, linear, constant = np.polyfit(amounts, gains, 2)
+            scores = (amounts + linear / (2 * square)) * np.sqrt(-2 * square)
+            assert constant == pytest.approx(0, abs=1e-8)
+            assert scores.mean() == pytest.approx(0, abs=4 / np.sqrt(count))
+            assert scores.std() == pytest.approx(1, abs=4 / np.sqrt(2 * count))
 
 
 @pytest.mark.parametrize("name", TREES)

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from tests.models.contract import assert_same_fit, factor_panels
 from tests.models.hierarchical import oracle
-from torchfactor import Streams
+from torchfactor import Status, Streams
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.trees import tree_map
 from torchfactor.designs.hierarchical import HierarchicalDesign
@@ -164,3 +164,26 @@ def test_the_comparison_matches_scikit_learn():
     regressors, second = np.c_[np.ones(21), fit.factors], pooled.transform(data)[:, 1]
     residual = second - regressors @ np.linalg.lstsq(regressors, second)[0]
     assert tables["residuals"].loc[2, "b"] == pytest.approx(np.corrcoef(residual, fit.block_factors[:, -1])[0, 1] ** 2)
+
+
+def test_one_bad_panel_of_new_data_does_not_harm_the_others(fit):
+    infinite = FULL.replace(FULL.iloc[0, 2], np.inf)
+    applied, change = fit.apply([infinite, FULL, FULL[:3]]), fit.update([infinite, FULL]).change
+    assert applied.status.tolist() == [Status.INFINITE_VALUE, fit.status, Status.TOO_SHORT]
+    assert_close(applied.factors[1], fit.apply(FULL).factors)
+    assert_close(change[1], fit.update(FULL).change)
+    assert change[0].isnan().all()
+    with pytest.raises(DataError, match="infinite"):
+        fit.update(infinite)
+
+
+def test_a_fit_applied_to_an_array_keeps_the_names_of_its_series():
+    named = FULL.set_axis(list("ABCDEFGH"), axis=1)
+    fit = dataclasses.replace(MODEL, leaders={"x": ["C"]}, idiosyncratic_lags=2).fit(named)
+    assert fit.apply(named.to_numpy()).to_frames()["series"].index.equals(named.columns)
+
+
+def test_a_counterfactual_takes_a_path_and_a_single_date(fit):
+    expected = fit.counterfactual({"a/x": 1.0}, ["2001-01"]).change
+    assert expected.abs().max() > 0
+    assert_close(fit.counterfactual({("a", "x"): 1.0}, "2001-01").change, expected)

@@ -85,9 +85,13 @@ def _plain_ess(chains: Tensor) -> Tensor:
     within = covariances[..., :1] * length / (length - 1)
     correlations = 1 - (within - covariances) / (covariances[..., :1] + means.var(-2))
     correlations[..., 0] = 1
-    pairs = correlations[..., : length // 2 * 2].unflatten(-1, (-1, 2))
-    sums = pairs.sum(-1).cummin(-1).values
+    # Like Stan and ArviZ, leave out the last lags, which rest on a few products.
+    most = max(1, (length - 3) // 2)
+    pairs = pad(correlations, (0, 2))[..., : 2 * most + 2].unflatten(-1, (-1, 2))
+    sums = pairs[..., :most, :].sum(-1).cummin(-1).values
     # The first pair that is left out still gives its even lag, which steadies the sum for antithetic chains.
-    spare = pad(pairs[..., 0], (0, 1)).gather(-1, (sums > 0).sum(-1, keepdim=True))[..., 0].clamp_min(0)
+    even, odd = pairs.take_along_dim((sums > 0).sum(-1)[..., None, None], -2)[..., 0, :].unbind(-1)
+    spare = even.where(even + odd >= 0, even.clamp_min(0))
     time = 2 * sums.clamp_min(0).sum(-1) - 1 + spare
-    return count * length / time.clamp_min(1 / math.log10(count * length))
+    # Ties can make the indicator of a tail constant, which leaves no correlations.
+    return count * length / time.nan_to_num(1.0).clamp_min(1 / math.log10(count * length))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfactor.core.errors import OptionError
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.options import require_choice, require_int, require_real
-from torchfactor.models.base import blanked
+from torchfactor.core.status import Status
 from torchfactor.models.fit import FactorFit
 from torchfactor.models.forecast import Forecast, check_forecast
 from torchfactor.models.hierarchical import comparison, diagnostics, revision, tables
@@ -24,6 +24,7 @@ from torchfactor.models.hierarchical.revision import Revision
 from torchfactor.models.hierarchical.tree import Tree
 from torchfactor.models.inputs import Data
 from torchfactor.models.panels import over_time
+from torchfactor.models.reuse import delivered, with_data
 from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ class HierarchicalFit(FactorFit):
         return tables.estimates(self, chosen, level)
 
     def inference_data(self) -> dict[str, Any]:
-        """Return `posterior` as NumPy arrays, with the `coords` and `dims` that `arviz.from_dict` takes."""
+        """Return `posterior` as NumPy arrays with `coords` and `dims`, for `arviz.from_dict(**...)`."""
         self._require_one("inference_data")
         return {
             "posterior": {name: draws.cpu().numpy().copy() for name, draws in self.posterior.items()},
@@ -166,8 +167,9 @@ class HierarchicalFit(FactorFit):
         The fit of one panel serves a whole batch; a batch of fits needs as many panels.
         """
         given, fits = revision.matched(self, data)
-        applied = blanked(replace(fits, **redrawn(fits, given)))
-        return applied if self.batched or given.batched else applied[0]  # type: ignore[return-value]
+        fits, short = with_data(fits, given), given.lengths < self.model._min_periods(given.labels)
+        fits = replace(fits, **redrawn(fits), status=fits.status.masked_fill(short, Status.TOO_SHORT))
+        return delivered(fits, given.batched)  # type: ignore[return-value]
 
     def update(self, data: Data, *, draws: int = 100, level: float = 0.9) -> Revision:
         """Show how a release moves every factor, without estimating the parameters again.
@@ -194,7 +196,7 @@ class HierarchicalFit(FactorFit):
         Args:
             changes: the amount, in the data's units, to add to a series, to each series of a block, or to all
                 ("common"). In log growth rates, a block that falls by 1% is `{"housing": -0.01}`.
-            periods: how many of the last periods change, or a list of their labels. Missing cells stay so.
+            periods: how many of the last periods change, or their labels. Missing cells stay so.
             relative: the amounts are fractions of the values instead.
             hold_others: blocks without a changed series keep their factors, as in the paper. Otherwise every
                 factor is inferred again from the changed data.
@@ -220,6 +222,10 @@ class HierarchicalFit(FactorFit):
     def _diagnosed(self, measure: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
         found = {name: measure(by_quantity(draws)) for name, draws in self.as_batch().posterior.items()}
         return found if self.batched else {name: values[0] for name, values in found.items()}
+
+    def _describe(self, status: Status) -> str:
+        texts = {Status.OK: "the chains agree", Status.MAX_ITER: "the chains disagree; do not trust the estimates"}
+        return texts.get(status) or status.describe()
 
     def _common_component(self) -> Tensor:
         return self.signal
@@ -255,7 +261,6 @@ class HierarchicalFit(FactorFit):
     def _facts(self) -> dict[str, object]:
         model = self.model
         return super()._facts() | {
-            "status": "the chains agree" if self.converged else "the chains disagree; do not trust these estimates",
             "levels": len(self.levels),
             "blocks": len(self.block_names),
             "draws": f"{model.chains} x {model.draws}, one in {model.thin} sweeps after {model.burn_in}",

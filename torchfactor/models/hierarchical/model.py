@@ -21,6 +21,7 @@ from torchfactor.core.status import Status
 from torchfactor.core.trees import all_close, repeat
 from torchfactor.models.base import Context, Model
 from torchfactor.models.blocks import freeze_blocks, resolve_blocks
+from torchfactor.models.dating import warn_if_periods_skipped
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
 from torchfactor.models.hierarchical.fit import HierarchicalFit
 from torchfactor.models.hierarchical.posterior import largest_rhat, summarise
@@ -44,7 +45,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
     """Series load on their block's factors, and those on the factors of the level above, up to the common ones.
 
     Every series and factor has an autoregressive error. The posterior is sampled by Gibbs sweeps, whose number is
-    fixed, so `max_iter` and `tol` have no effect. An option that can differ by node is a number, or a mapping
+    fixed, so `max_iter` and `tol` are refused. An option that can differ by node is a number, or a mapping
     from names to numbers: "common" is the root, "labour/hours" a sub-block, and "*" all nodes not named.
 
     Attributes:
@@ -104,6 +105,9 @@ class HierarchicalFactor(Model[HierarchicalFit]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name, instead in {"max_iter": "burn_in, draws and thin set the sweeps", "tol": "see rhat_limit"}.items():
+            if getattr(self, name) != getattr(Model, name):
+                raise OptionError(f"{name} would have no effect on a Gibbs sampler; {instead}")
         plain = {
             "blocks": freeze_blocks(self.blocks),
             "n_block_factors": per_node("n_block_factors", self.n_block_factors, 1),
@@ -205,6 +209,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
             raise OptionError(
                 f"backend='fused' needs factors x (loading lags + order + 1) of at most {_WIDEST_FUSED}, not {width}"
             )
+        warn_if_periods_skipped(given.labels)
         fit = super()._fit(given, "tensor" if width > _WIDEST_FUSED and backend == "auto" else backend, callback)
         disagreeing = fit.status == Status.MAX_ITER
         if disagreeing.any():

@@ -1,7 +1,7 @@
 """How every factor responds when the data change: a release that arrives, or a counterfactual."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,10 +13,12 @@ from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.options import require_flag, require_int, require_real
 from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
+from torchfactor.models.dating import warn_if_periods_skipped
 from torchfactor.models.hierarchical.conditional import expected_values
 from torchfactor.models.hierarchical.diagnostics import quantiles
 from torchfactor.models.hierarchical.dynamics import in_passes
 from torchfactor.models.hierarchical.posterior import Posterior, laws_of
+from torchfactor.models.hierarchical.tree import node_name
 from torchfactor.models.inputs import Data, Input, Labels, gather
 from torchfactor.models.summary import frame
 
@@ -72,10 +74,10 @@ def matched(fit: "HierarchicalFit", data: Data) -> tuple[Input, "HierarchicalFit
     fits, count = fit.as_batch(), len(given.data)
     if len(fits) not in (1, count):
         raise DataError(f"{len(fits)} fits need as many panels, not {count}")
-    infinite = given.data.isinf().any(1).any(0)
-    if infinite.any():
-        raise DataError(Status.INFINITE_VALUE.describe(fit.series[int(infinite.int().argmax())]))
-    if len(fits) < count:
+    labels = replace(given.labels, series=fit.sample.labels.series)
+    given = replace(given, labels=labels, batched=given.batched or fit.batched)
+    warn_if_periods_skipped(labels)
+    if len(fits) < count:  # Views, since a copy of the draws for each panel may not fit into memory.
         fits = tree_map(lambda tensor: tensor.expand(count, *tensor.shape[1:]), fits)
     return given, fits
 
@@ -83,14 +85,16 @@ def matched(fit: "HierarchicalFit", data: Data) -> tuple[Input, "HierarchicalFit
 def update(fit: "HierarchicalFit", data: Data, draws: int, level: float) -> Revision:
     """See `HierarchicalFit.update`."""
     given, fits = matched(fit, data)
-    old = fits.sample
+    old, infinite = fits.sample, given.data.isinf().any(1)
+    if not given.batched and infinite.any():
+        raise DataError(Status.INFINITE_VALUE.describe(fit.series[int(infinite.int().argmax())]))
     if (given.lengths < old.lengths).any():
         raise DataError("the new data have fewer periods than the fit's; give the whole updated panel")
     for member in range(max(len(old.labels.periods), len(given.labels.periods))):
         known, now = (labels.of([member]).periods[0] for labels in (old.labels, given.labels))
         if not any(isinstance(index, pd.RangeIndex) for index in (known, now)) and not now[: len(known)].equals(known):
             raise DataError(f"the new data must begin with the fit's periods, {known[0]} to {known[-1]}")
-    return _revise(fits, given.data, given.lengths, given.labels, draws, level, fit.batched or given.batched)
+    return _revise(fits, given.data, given.lengths, given.labels, draws, level, given.batched)
 
 
 def counterfactual(
@@ -113,7 +117,7 @@ def counterfactual(
     for key, amount in changes.items():
         require_real(f"the change of {key!r}", amount)
         single = str(key) in names and str(key) not in tree.names
-        members = [names.index(str(key))] if single else tree.members[tree.node(str(key), "changes")]
+        members = [names.index(str(key))] if single else tree.members[tree.node(node_name(key), "changes")]
         if not during[..., members].any():
             raise OptionError(f"{key!r} has no observation to change in these periods; choose earlier ones")
         amounts[members] += amount
@@ -127,6 +131,8 @@ def _chosen_periods(fit: "HierarchicalFit", periods: int | Sequence[Any]) -> Ten
     """Return flags (batch, time)."""
     sample = fit.as_batch().sample
     time = torch.arange(sample.data.shape[1], device=sample.data.device)
+    if isinstance(periods, str | pd.Period | pd.Timestamp):
+        periods = [periods]
     if not isinstance(periods, list | tuple | range | pd.Index):
         require_int("periods", periods, 1, len(time))
         return time >= sample.lengths[:, None] - periods  # type: ignore[operator]

@@ -158,7 +158,7 @@ def _coverage(results: Sequence[CellResults], summary: pd.DataFrame) -> dict[str
     flags = summary[(summary["metric"] == "converged") & (summary["n"] > 0)]
     flags = flags[~flags["estimator"].isin(list(results[0].cell.config["comparisons"] or ()))]
     if unconverged := round(((1 - flags["mean"]) * flags["n"]).sum()):
-        facts["stopped at max_iter"] = f"{unconverged:,} fits, which count in the averages"
+        facts["not converged"] = f"{unconverged:,} fits, which count in the averages"
     return facts
 
 
