@@ -110,11 +110,23 @@ def test_forecasters_from_the_command_line(backtest, undrawn):
         (["target=a1", "benchmark=var"], "benchmark must be one of ar, mean, pca"),
         (["target=a1", "forecasters.ar.lags=-1"], "ar: lags must be"),
         (["target=a1", "calendar=3"], "calendar has the keys"),
+        (["target=a1", "data.min_observed=0.5"], "which looks ahead"),
         (["target=a1", "chunk_size=0"], "chunk_size must be"),
     ],
 )
 def test_bad_commands(backtest, arguments, message):
     assert message in backtest(*arguments, code=1).stderr
+
+
+def test_constant_series_are_left_for_each_origin_to_drop(backtest, undrawn, tmp_path):
+    monthly().assign(flat=1.0).rename_axis("date").to_csv(tmp_path / "data.csv")
+    done = backtest("target=flat", "data.drop_constant=true", "forecasters.model=null")
+    assert (pd.read_csv(done.out / "forecasts.csv")["forecast"] == 1).all()
+
+
+@pytest.mark.parametrize(("key", "message"), [("min_observed", "looks ahead"), ("outliers", "would have no effect")])
+def test_studies_refuse_to_screen_the_whole_file(command, key, message):
+    assert message in command("experiment=camacho_forecast", "data.path=any.csv", f"data.{key}=5", code=1).stderr
 
 
 def test_fred_qd_is_screened_at_each_origin(command, data_dir, undrawn):

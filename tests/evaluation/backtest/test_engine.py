@@ -1,5 +1,7 @@
 """Origins, calendars, vintages, failures and bad input."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ from torchfactor import (
     DynamicFactor,
     FactorRegression,
     Factors,
+    MarkovSwitching,
     MeanForecast,
     ModelForecast,
     SubsetSearch,
@@ -140,6 +143,35 @@ def test_early_origins_fail_with_their_reasons():
         "a1: the equation"
     )
     assert result.summary()["n"].tolist() == [7] * 4
+
+
+def test_an_empty_predictor_is_named():
+    frame = FRAME.assign(b4=FRAME["b4"].loc["2002-02":])
+    with pytest.warns(TorchfactorWarning, match="the predictor 'b4' has no observations"):
+        result = Backtest("2002-01", "2005-01", stride=12).run(frame, "a1", {"b": FactorRegression("b*", 1)})
+    assert result.failures["origin"].astype(str).tolist() == ["2002-01"] and len(result.forecasts) == 3
+
+
+@pytest.mark.parametrize("index", [FRAME.index, FRAME.index.to_timestamp()], ids=["periods", "dates"])
+def test_skipped_periods_are_refused(index):
+    frame = FRAME.set_axis(index)
+    with pytest.raises(TorchfactorError, match="rows skip from 2004-07"):
+        Backtest().run(frame.drop(index[55]), "a1", MEAN)
+    assert len(Backtest().run(frame.iloc[::3], "a1", MEAN).forecasts) == 7
+
+
+def test_a_model_of_ones_own_runs_but_cannot_be_held():
+    own = SimpleNamespace(fit=lambda panels, **options: SimpleNamespace(factors=PCA().fit(panels, **options).factors))
+    result = Backtest("2005-01").run(FRAME, "a1", {"own": own, "pca": PCA()}, backend="tensor")
+    assert result.summary()["relative_msfe"].tolist() == [1, 1]
+    with pytest.raises(TorchfactorError, match="it needs refit_every=1"):
+        Backtest("2005-01", refit_every=2).run(FRAME, "a1", {"own": own}, backend="tensor")
+
+
+@pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning")
+def test_a_model_without_factors_or_forecasts_says_so():
+    with pytest.raises(TorchfactorError, match="cannot be backtested"):
+        Backtest("2005-03").run(FRAME[["a1"]], "a1", {"regimes": MarkovSwitching(max_iter=1)}, backend="tensor")
 
 
 def test_a_model_that_always_fails_costs_the_others_nothing():

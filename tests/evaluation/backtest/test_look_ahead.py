@@ -12,23 +12,16 @@ from torchfactor import (
     PCA,
     Autoregression,
     Backtest,
-    BlockFactor,
     Calendar,
-    CoincidentIndex,
-    Disaggregation,
-    DynamicFactor,
     FactorRegression,
     Factors,
-    GroupedFactor,
-    HierarchicalFactor,
     MeanForecast,
     ModelForecast,
     Panel,
-    StaticFactor,
     SubsetSearch,
-    Subspace,
     WeightedSum,
 )
+from torchfactor.data.transform import find_outliers
 from torchfactor.evaluation.unit_root import difference_until_stationary
 from torchfactor.models.base import Model
 
@@ -38,14 +31,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning"
 FEW = {"max_iter": 5}
 MODELS = {
     "PCA": PCA("icp2", max_factors=3, **FEW),
-    "StaticFactor": StaticFactor(2, **FEW),
-    "DynamicFactor": DynamicFactor(1, 2, "ar1", blocks=BLOCKS, **FEW),
-    "BlockFactor": BlockFactor(BLOCKS, **FEW),
-    "GroupedFactor": GroupedFactor(max_groups=2, max_factors=1, max_group_factors=2, n_starts=2, **FEW),
-    "Subspace": Subspace("bic", past=2, max_factors=3, **FEW),
-    "HierarchicalFactor": HierarchicalFactor(BLOCKS, draws=4, burn_in=2, thin=1, chains=2),
-    "Disaggregation": Disaggregation("chow-lin", **FEW),
-    "CoincidentIndex": CoincidentIndex([1], idiosyncratic_lags=0, starts=1, **FEW),
+    "StaticFactor": torchfactor.StaticFactor(2, **FEW),
+    "DynamicFactor": torchfactor.DynamicFactor(1, 2, "ar1", blocks=BLOCKS, **FEW),
+    "BlockFactor": torchfactor.BlockFactor(BLOCKS, **FEW),
+    "GroupedFactor": torchfactor.GroupedFactor(max_groups=2, max_factors=1, max_group_factors=2, n_starts=2, **FEW),
+    "Subspace": torchfactor.Subspace("bic", past=2, max_factors=3, **FEW),
+    "HierarchicalFactor": torchfactor.HierarchicalFactor(BLOCKS, draws=4, burn_in=2, thin=1, chains=2),
+    "Disaggregation": torchfactor.Disaggregation("chow-lin", **FEW),
+    "CoincidentIndex": torchfactor.CoincidentIndex([1], idiosyncratic_lags=0, starts=1, **FEW),
 }
 IN_LEVELS = ("Disaggregation", "CoincidentIndex")
 EQUATIONS = {
@@ -81,8 +74,21 @@ def split(result):
     return table[early], table[~early]
 
 
+def with_a_doubtful_value(panel, backtest):
+    """Plant an early value that the whole sample calls an outlier with one future, and not with the other."""
+    frame = panel.frame.copy()
+    frame.iloc[25, 0] = 1e3
+    low, median, high = np.nanquantile(frame["a1"], [0.25, 0.5, 0.75], method="hazen")
+    frame.iloc[25, 0] = median + 1.01 * backtest.outliers * (high - low)
+    panel = replace(panel, frame=frame)
+    futures = (panel, another_future(panel, backtest.calendar))
+    assert [find_outliers(data.frame.to_numpy(), backtest.outliers)[25, 0] for data in futures] == [True, False]
+    return panel
+
+
 def moves(backtest, panel, target, forecasters):
     """Return each model's largest change up to ORIGIN, and after it."""
+    panel = with_a_doubtful_value(panel, backtest)
     before, after = (
         split(backtest.run(data, target, forecasters, backend="tensor"))
         for data in (panel, another_future(panel, backtest.calendar))

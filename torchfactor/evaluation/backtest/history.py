@@ -77,7 +77,24 @@ def read_history(data: Any) -> History:
         names = [item._source.name if isinstance(item, Panel) else "" for item in data]
         return _vintages(data, [name or f"vintage {n + 1}" for n, name in enumerate(names)], None)
     values, axes = _unpack(data)
+    _require_even_steps(axes.periods)
     return History(values[None], axes)
+
+
+def _require_even_steps(periods: pd.Index) -> None:
+    """Refuse dates with holes, such as `dropna` leaves. Days may be skipped on purpose."""
+    if isinstance(periods, pd.DatetimeIndex):
+        steps = np.diff(12 * periods.year + periods.month)
+    elif isinstance(periods, pd.PeriodIndex) and periods.freqstr[0] in "YQMW":
+        steps = np.diff(periods.asi8)
+    else:
+        return
+    if len(steps) and 0 < steps.min() < steps.max():
+        row = int((steps > steps.min()).argmax())
+        raise DataError(
+            f"the rows skip from {periods[row]} to {periods[row + 1]}, but horizons and lags count rows; "
+            "put the missing periods back as empty rows"
+        )
 
 
 def _unpack(panel: Any) -> tuple[np.ndarray, Axes]:

@@ -24,12 +24,16 @@ _CELLS_PER_PASS = 2**23
 
 def hold(fit: Any, panels: list[Panel]) -> Any:
     """Estimate the factors of each panel at the parameters of its fit, or of the only one."""
-    if hasattr(fit, "apply"):
-        return fit.apply(panels)
-    if not isinstance(fit, PCAFit | StaticFit | BlockFit | GroupedFit):
+    require_holdable(fit)
+    return fit.apply(panels) if hasattr(fit, "apply") else _project(fit.as_batch(), panels)
+
+
+def require_holdable(fit: Any) -> None:
+    """Refuse a result that cannot be split by panel and applied to other data."""
+    own = hasattr(fit, "apply") and hasattr(fit, "__getitem__")
+    if not (own or isinstance(fit, PCAFit | StaticFit | BlockFit | GroupedFit)):
         name = type(getattr(fit, "model", fit)).__name__
         raise OptionError(f"{name} cannot hold its parameters on other data; it needs refit_every=1")
-    return _project(fit.as_batch(), panels)
 
 
 def _project(fit: Any, panels: list[Panel]) -> Any:

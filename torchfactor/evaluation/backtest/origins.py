@@ -15,7 +15,7 @@ from torchfactor.core.errors import DataError, OptionError, TorchfactorError, To
 from torchfactor.core.status import Status
 from torchfactor.data.panel import Panel
 from torchfactor.evaluation.backtest.history import Axes
-from torchfactor.evaluation.backtest.holding import hold
+from torchfactor.evaluation.backtest.holding import hold, require_holdable
 from torchfactor.evaluation.backtest.windows import Windows, last_true
 from torchfactor.models.block_tables import BlockTable
 from torchfactor.models.blocks import resolve_blocks
@@ -154,6 +154,7 @@ class Origins:
         if self.now is self.training:
             placed = Placed(fit, offset, filled)
             return Group(index, columns[kept], placed, placed)
+        require_holdable(fit)
         estimated = Placed(fit[spread], offset[spread], filled[spread])
         samples, offset, filled = panels(now, self.now, index)
         return Group(index, columns[kept], estimated, Placed(hold(given or estimated.fit, samples), offset, filled))

@@ -27,7 +27,8 @@ class Paths(NamedTuple):
 def factor_paths(fit: Any) -> Paths:
     """List the common factors of a batch, then those of its blocks or groups."""
     if not isinstance(getattr(fit, "factors", None), Tensor):
-        raise OptionError(f"{type(getattr(fit, 'model', fit)).__name__} has no factors; use ModelForecast")
+        advice = "; use ModelForecast" if hasattr(fit, "forecast") else " and no forecasts, so it cannot be backtested"
+        raise OptionError(f"{type(getattr(fit, 'model', fit)).__name__} has no factors{advice}")
     common: list[str | None] = [None] * fit.factors.shape[-1]
     if isinstance(fit, SubspaceFit):
         return Paths(_known_states(fit), common)

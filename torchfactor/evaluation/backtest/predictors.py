@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import OptionError
-from torchfactor.data.source import listed
+from torchfactor.data.source import listed, quoted
 from torchfactor.evaluation.backtest.origins import Origins, Placed, Prepare, require_model
 from torchfactor.evaluation.backtest.paths import Paths, factor_paths
 from torchfactor.evaluation.backtest.windows import pick_rows
@@ -148,7 +148,12 @@ def _observed(origins: Origins, columns: list[int], slots: int, targets: int) ->
     spacing = torch.as_tensor(origins.axes.ratios[columns], device=now.device)
     choice = torch.arange(slots, device=now.device).expand(len(origins), targets, -1)
     names = [str(name) for name in origins.axes.series[columns[:slots]]]
-    return Predictors(training, now, spacing, choice, names, origins.no_reasons())
+    reasons = origins.no_reasons()
+    if slots:
+        empty = (now.isnan().all(1) | training.isnan().all(1)).cpu().numpy()
+        texts = np.array([f"the predictor {quoted(name)} has no observations" for name in names], object)
+        reasons = np.where(empty.any(1), texts[empty.argmax(1)], reasons)
+    return Predictors(training, now, spacing, choice, names, reasons)
 
 
 def _distinct(names: Sequence[Hashable]) -> list[str]:

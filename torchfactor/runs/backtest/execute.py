@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchfactor.core.errors import OptionError
 from torchfactor.evaluation.backtest.engine import Backtest, Work
 from torchfactor.evaluation.backtest.result import BacktestResult
 from torchfactor.evaluation.backtest.timetable import Timetable
@@ -17,6 +18,16 @@ from torchfactor.runs.run import Run
 from torchfactor.runs.terminal import say
 
 _MOST_LOGGED_TARGETS = 8
+
+
+def read_unscreened(run: Run, **changes: Any) -> Any:
+    """Read the data without the steps that would look ahead. Each origin finds its outliers and constant series."""
+    if run.config["data"].get("min_observed"):
+        raise OptionError(
+            "data.min_observed would choose series by the whole file, which looks ahead; name them in data.drop, "
+            "or with task=backtest set min_observed, which counts at each origin"
+        )
+    return run.read_data(outliers=None, drop_constant=False, **changes)
 
 
 def execute(

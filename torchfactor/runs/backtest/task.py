@@ -7,7 +7,7 @@ from torchfactor.core.errors import OptionError, TorchfactorError
 from torchfactor.data.calendar import Calendar
 from torchfactor.data.read import read_panel
 from torchfactor.evaluation.backtest.engine import Backtest
-from torchfactor.runs.backtest.execute import execute
+from torchfactor.runs.backtest.execute import execute, read_unscreened
 from torchfactor.runs.backtest.report import design_section, score_sections, write_forecasts
 from torchfactor.runs.build import accepts
 from torchfactor.runs.report import Report, aligned
@@ -26,7 +26,7 @@ def backtest(run: Run) -> None:
     forecasters, benchmark = _forecasters(run), config["benchmark"]
     if benchmark is not None and str(benchmark).partition(": ")[0] not in forecasters:
         raise OptionError(f"benchmark must be one of {', '.join(forecasters)}, not {benchmark!r}")
-    data = run.read_data(outliers=None)
+    data = read_unscreened(run)
     options = {field.name: config[field.name] for field in fields(Backtest) if field.name in config}
     options.update(calendar=_calendar(config["calendar"], data), outliers=_outliers(config["data"]))
     result = execute(run, Backtest(**options), data, config["target"], forecasters, chunk_size=config["chunk_size"])

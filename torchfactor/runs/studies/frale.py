@@ -16,8 +16,8 @@ from torchfactor.runs.files import data_file
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run
 
-_FILES = ("euro/BM14_M.csv", "euro/BM14_Q.csv")
-_PUBLISHER = "Banbura and Modugno (2014), and distributed with the R package dfms"
+FILES = ("euro/BM14_M.csv", "euro/BM14_Q.csv")
+PUBLISHER = "Banbura and Modugno (2014), and distributed with the R package dfms"
 
 
 def monthly_gdp(
@@ -29,7 +29,7 @@ def monthly_gdp(
     surveys: Sequence[str],
 ) -> Report:
     """Fit the ADL model and the two indexes to all series, and the single index to the hard data alone."""
-    panel = run.read_data(path=run.config["data"]["path"] or [str(data_file(name, _PUBLISHER)) for name in _FILES])
+    panel = run.read_data(path=run.config["data"]["path"] or [str(data_file(name, PUBLISHER)) for name in FILES])
     if not isinstance(panel, Panel):
         raise OptionError("this study fits one panel, but data.path names a batch")
     hard, balances = panel.select(drop=surveys), panel.frame[list(surveys)]

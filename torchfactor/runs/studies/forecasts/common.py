@@ -7,14 +7,17 @@ import pandas as pd
 
 from torchfactor.core.errors import OptionError
 from torchfactor.data.panel import Panel
+from torchfactor.runs.backtest.execute import read_unscreened
 from torchfactor.runs.files import data_file
 from torchfactor.runs.run import Run
 
 
 def read_study_data(run: Run, files: Sequence[str], publisher: str) -> Panel:
     """Read the study's files, or those in data.path. Outliers are left for each origin to find."""
+    if run.config["data"]["outliers"] not in ("auto", None, False):
+        raise OptionError("data.outliers would have no effect: this study follows its paper's rule for outliers")
     path = run.config["data"]["path"] or [str(data_file(name, publisher)) for name in files]
-    panel = run.read_data(path=path[0] if isinstance(path, list) and len(path) == 1 else path, outliers=None)
+    panel = read_unscreened(run, path=path[0] if isinstance(path, list) and len(path) == 1 else path)
     if not isinstance(panel, Panel):
         raise OptionError("this study takes one panel, but data.path names a batch")
     return panel

@@ -17,9 +17,8 @@ from torchfactor.runs.backtest.report import design_section, write_forecasts
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run
 from torchfactor.runs.studies.forecasts.common import beside, read_study_data
+from torchfactor.runs.studies.frale import FILES, PUBLISHER
 
-_FILES = ("euro/BM14_M.csv", "euro/BM14_Q.csv")
-_PUBLISHER = "Banbura and Modugno (2014), and distributed with the R package dfms"
 # The quarter's value comes in a round of its own, so that it is no part of the other two's news.
 _ROUNDS, _STEPS = ("accounts", "production", "surveys"), (1, 2, 3)
 _CELLS = [f"month {month}, step {step}" for month in (1, 2, 3) for step in _STEPS]
@@ -38,7 +37,7 @@ def rolling_gdp(
     published: Mapping[str, Any] | None = None,
 ) -> Report:
     """Forecast the next three unpublished quarters, at the whole sample's parameters and at each origin's own."""
-    panel = read_study_data(run, _FILES, _PUBLISHER)
+    panel = read_study_data(run, FILES, PUBLISHER)
     given, hard = panel.frame.columns.tolist(), panel.select(drop=surveys).frame.columns.tolist()
     sums = panel.frame[list(surveys)].cumsum().add_suffix(" cumulated")
     panel = replace(panel, frame=panel.frame.join(sums))
