@@ -56,9 +56,7 @@ def test_imputation_reaches_the_fixed_point_of_the_literal_algorithm(device):
 def test_criteria_find_three_strong_factors(criterion):
     # Equal loading norms keep the standardised errors homoskedastic, as the criteria's penalties assume.
     rng = np.random.default_rng(0)
-    data = rng.normal(size=(4, 200, 3)) @ rng.choice([-1.0, 1.0], (4, 3, 100)) + rng.normal(
-        size=(4, 200, 100)
-    )
+    data = rng.normal(size=(4, 200, 3)) @ rng.choice([-1.0, 1.0], (4, 3, 100)) + rng.normal(size=(4, 200, 100))
     data[rng.random(data.shape) < 0.02] = np.nan
     fits = PCA(criterion, max_factors=6).fit(data)
     assert fits.n_factors.tolist() == [3] * 4

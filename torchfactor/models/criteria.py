@@ -37,7 +37,5 @@ def choose_count(criterion: str, squares: Tensor, total: Tensor, lengths: Tensor
         "c3": (sides - counts) / cells * cells.log(),
     }[criterion[-2:]]
     left = left[:, :-1]
-    scores = (
-        left.log() + counts * rate if criterion[0] == "i" else left + counts * rate * left.gather(1, allowed)
-    )
+    scores = left.log() + counts * rate if criterion[0] == "i" else left + counts * rate * left.gather(1, allowed)
     return scores.masked_fill(counts > allowed, torch.inf).argmin(-1)

@@ -8,9 +8,7 @@ from torchfactor.plots.style import COLOURS, new_figure, plain, time_axis
 _MOST_PATHS, _MOST_NAMES = 24, 40
 
 
-def plot_factors(
-    factors: pd.DataFrame, lower: pd.DataFrame | None = None, upper: pd.DataFrame | None = None
-) -> Figure:
+def plot_factors(factors: pd.DataFrame, lower: pd.DataFrame | None = None, upper: pd.DataFrame | None = None) -> Figure:
     """Draw each column over time, within its band if one is given."""
     shown = factors.columns[:_MOST_PATHS]
     columns = 1 if len(shown) <= 5 else 2
@@ -35,9 +33,7 @@ def plot_loadings(loadings: pd.DataFrame) -> Figure:
     if loadings.empty:
         return figure
     reach = float(loadings.abs().max().max()) or 1.0
-    image = axis.imshow(
-        loadings.T, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="none"
-    )
+    image = axis.imshow(loadings.T, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="none")
     for ticks, names, rotation in (
         (axis.set_xticks, loadings.index, 90),
         (axis.set_yticks, loadings.columns, 0),
