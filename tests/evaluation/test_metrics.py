@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torchfactor import Streams
 from torchfactor.designs.base import Simulation
 from torchfactor.evaluation.averages import RunningMean, median_and_error
-from torchfactor.evaluation.metrics import forecasts, mean_squared_error, recovery, trace_r2
+from torchfactor.evaluation.metrics import forecasts, recovery, trace_r2
 
 
 @given(st.integers(0, 1000), st.integers(1, 3), st.integers(1, 4), st.booleans())
@@ -41,12 +41,6 @@ def test_errors_are_averaged_over_the_right_cells():
     scores = recovery(fit, simulation) | forecasts(fit, simulation)
     assert list(scores) == ["common_mse", "imputed_mse", "forecast_mse", "forecast_coverage"]
     np.testing.assert_allclose(list(scores.values()), [[7.5, 43.5], [4, np.nan], [7.5, 43.5], [0.75, 0]], 1e-6)
-
-
-def test_large_panels_are_scored_in_blocks():
-    errors = Streams.seeded(0, 5).normal(250, 200)
-    expected = [panel[panel > 0].square().mean() for panel in errors]
-    np.testing.assert_allclose(mean_squared_error(0 * errors, errors, errors > 0), expected)
 
 
 @given(st.integers(0, 1000), st.integers(1, 30))

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfactor.core.cells import mean_squared_error
 from torchfactor.core.devices import resolve_device, resolve_dtype
 from torchfactor.core.options import require_real
 from torchfactor.designs.base import Simulation
-from torchfactor.evaluation.metrics import mean_squared_error
 from torchfactor.models.coincident import CoincidentFit, CoincidentIndex
 from torchfactor.models.inputs import Data, gather
 from torchfactor.models.levels import LevelsFit

@@ -8,8 +8,8 @@ from scipy.sparse import bsr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from torch import Tensor
 
+from torchfactor.core.cells import mean_squared_error
 from torchfactor.designs.base import Simulation
-from torchfactor.evaluation.metrics import mean_squared_error
 
 
 def match_groups(truth: Tensor, estimate: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -66,7 +66,7 @@ def selection(fit: Any, simulation: Simulation) -> dict[str, Tensor]:
 
 def imputation(fit: Any, simulation: Simulation) -> dict[str, Tensor]:
     """Score the hidden cells alone (`imputed_mse`), which suits models with no common factors too."""
-    return {"imputed_mse": mean_squared_error(simulation.truth["complete"], fit.imputed, simulation.data.isnan())}
+    return {"imputed_mse": mean_squared_error(simulation.truth["complete"], fit.imputed, simulation.data)}
 
 
 def brier_score(probabilities: Tensor, events: Tensor) -> Tensor:

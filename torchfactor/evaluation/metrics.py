@@ -9,11 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfactor.core.cells import mean_squared_error
 from torchfactor.core.linalg import cholesky, ridged
 from torchfactor.designs.base import Simulation
-
-# Temporaries of this many cells stay in a CPU's cache, and need no fresh pages.
-_CPU_BLOCK = 2**17
 
 
 def trace_r2(truth: Tensor, estimate: Tensor, *, centre: bool = False) -> Tensor:
@@ -29,30 +27,15 @@ def trace_r2(truth: Tensor, estimate: Tensor, *, centre: bool = False) -> Tensor
     return projected.square().sum((1, 2)) / truth.square().sum((1, 2))
 
 
-def mean_squared_error(truth: Tensor, estimate: Tensor, cells: Tensor | None = None) -> Tensor:
-    """Average squared errors per replication, over the chosen cells; NaN where none is chosen."""
-    rows = max(1, _CPU_BLOCK // truth[0].numel()) if truth.device.type == "cpu" else len(truth)
-    means = []
-    for first in range(0, len(truth), rows):
-        part = slice(first, first + rows)
-        squares = (estimate[part] - truth[part]).flatten(1).square_()
-        if cells is None:
-            means.append(squares.mean(1))
-        else:
-            chosen = cells[part].flatten(1)
-            means.append(squares.masked_fill_(~chosen, 0).sum(1) / chosen.view(torch.uint8).sum(1, dtype=torch.int32))
-    return torch.cat(means)
-
-
 def recovery(fit: Any, simulation: Simulation, centre: bool = True) -> dict[str, Tensor]:
     """Score the factors (`trace_r2`), the common component (`common_mse`) and filled cells (`imputed_mse`)."""
-    truth, scores = simulation.truth, {}
+    truth, scores, fused = simulation.truth, {}, getattr(fit, "backend", None) == "fused"
     if "factors" in truth and hasattr(fit, "factors"):
         scores["trace_r2"] = trace_r2(truth["factors"], fit.factors, centre=centre)
     if "common" in truth and hasattr(fit, "fitted"):
-        scores["common_mse"] = mean_squared_error(truth["common"], fit.fitted)
+        scores["common_mse"] = mean_squared_error(truth["common"], fit.fitted, None, fused)
     if "complete" in truth and hasattr(fit, "imputed"):
-        scores["imputed_mse"] = mean_squared_error(truth["complete"], fit.imputed, simulation.data.isnan())
+        scores["imputed_mse"] = mean_squared_error(truth["complete"], fit.imputed, simulation.data, fused)
     return scores
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.core.cells import fill_gaps
 from torchfactor.core.devices import resolve_device
 from torchfactor.core.errors import OptionError
 from torchfactor.core.options import require_choice
@@ -225,7 +226,7 @@ class FactorFit(Fit):
     @cached_property
     def imputed(self) -> Tensor:
         """(time, series): the data, with the model's estimates in their missing cells."""
-        return self.sample.data.where(~self.sample.data.isnan(), self._expected())
+        return fill_gaps(self.sample.data, self._expected(), self.backend == "fused")
 
     @cached_property
     def r_squared(self) -> Tensor:
@@ -240,6 +241,8 @@ class FactorFit(Fit):
 
     def _within_sample(self, values: Tensor) -> Tensor:
         """Blank (..., time, columns) past each panel's length, in place."""
+        if (self.sample.lengths >= values.shape[-2]).all():
+            return values
         periods = torch.arange(values.shape[-2], device=values.device)
         return values.masked_fill_((periods >= self.sample.lengths[..., None])[..., None], torch.nan)
 

@@ -23,7 +23,7 @@ from torchfactor.runs.run import describe_device, fit_options
 from torchfactor.runs.sweep.store import COLUMNS, Chunk, Scores
 
 # On a CPU, chunks of more cells than this are no faster, and leave the cache.
-_CPU_CELLS = 2**21
+_CPU_CELLS = 2**22
 _LARGEST_CHUNK = {"cpu": 2**13, "cuda": 2**16}
 # A fit's working memory, as a multiple of its panel. Running out halves the chunk.
 _COPIES = 40
