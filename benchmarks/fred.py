@@ -2,10 +2,13 @@
 
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
+import torch
+
 from benchmarks.harness import Row, agreement, timed
-from benchmarks.panels import data_file, unexplained
+from benchmarks.panels import data_file
 
 
 def _statsmodels(endog: Any, **options: Any) -> tuple[float, Any]:
@@ -18,6 +21,22 @@ def _statsmodels(endog: Any, **options: Any) -> tuple[float, Any]:
     return time.perf_counter() - begun, results
 
 
+def _at_parameters_of(fit: Any, results: Any, panel: Any) -> float:
+    """Return our log likelihood at the estimates of statsmodels."""
+    theirs = results.filter_results
+    values = {
+        "loadings": theirs.design[:, :4, 0],
+        "idiosyncratic_var": theirs.obs_cov[..., 0].diagonal(),
+        "transition": theirs.transition[:4, :, 0],
+        "state_cov": theirs.state_cov[..., 0],
+        "initial_mean": theirs.initial_state,
+        "initial_cov": theirs.initial_state_cov,
+    }
+    return float(
+        replace(fit, **{name: torch.tensor(value.copy()) for name, value in values.items()}).apply(panel).loglik
+    )
+
+
 def run() -> list[Row]:
     from torchfactor import DynamicFactor, Panel, read_panel
 
@@ -27,8 +46,13 @@ def run() -> list[Row]:
     model = DynamicFactor(4, 2, max_iter=iterations, tol=0, accelerate=False)
     ours, fit = timed(lambda: model.fit(panel, device="cpu"))
     default, _ = timed(lambda: DynamicFactor(4, 2).fit(panel, device="cpu"))
-    note = agreement("factor spaces", unexplained(fit.factors.numpy(), results.factors.smoothed.to_numpy()), 1e-2)
-    note += f"; {iterations} iterations each; our defaults take {default * 1e3:.0f} ms"
+    # The likelihood has several peaks, so compare at statsmodels' parameters, and ask for no less.
+    note = agreement(
+        "log likelihoods at its parameters", abs(_at_parameters_of(fit, results, panel) - results.llf), 1e-4
+    )
+    assert fit.loglik >= results.llf, "our likelihood falls short of statsmodels'"
+    note += f"; after {iterations} iterations each (we try three starts), {float(fit.loglik):,.0f} against {results.llf:,.0f}"
+    note += f"; our defaults take {default * 1e3:.0f} ms"
     rows = [Row("FRED-MD, 4 factors, 2 lags, white errors", ours, "statsmodels", theirs, 100, note=note)]
 
     gdp = read_panel(data_file("fred/qd_2022Q1.csv")).transformed().series("GDPC1")

@@ -18,6 +18,7 @@ description: >-
 replications: 300
 estimators:
   ridge: { ridge: auto }
+  dynamic: { start: pca } # so that it owes nothing to the method that it is compared with
 grid:
   design.transient: [0.0, 2.0]
   design.persistence: [0.5, 0.9]

@@ -8,7 +8,7 @@ block_lags: null
 ratios: null
 aggregation: flow # or stock, point
 method: em # or two-step
-start: pca # or subspace
+start: auto # or pca, weighted, subspace
 accelerate: true
 standardize: true
 max_iter: 500

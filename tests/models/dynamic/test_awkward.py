@@ -101,7 +101,7 @@ def test_more_factors_than_the_data_have_still_forecast(errors):
 def test_a_long_gap_widens_only_its_own_panel_s_band(monkeypatch):
     data = factor_panels(5, 80)
     data[1, 10:60, 0], data[3, :, 2] = torch.nan, 1
-    model, shapes, solve = dataclasses.replace(QUICK, idiosyncratic="ar1"), set(), precision.solve_banded
+    model, shapes, solve = dataclasses.replace(QUICK, idiosyncratic="ar1", start="pca"), set(), precision.solve_banded
     whole = model.fit(data, callback=lambda _: None)
 
     def watched(band, *arguments, **options):

@@ -198,7 +198,20 @@ def test_impossible_options_name_their_cause(options, message):
 
 def test_acceleration_needs_fewer_iterations_on_fred_md(data_dir):
     panel = torchfactor.read_panel(data_dir / "fred/md_2022M03.csv").transformed()
-    model = DynamicFactor(4, 2)
+    model = DynamicFactor(4, 2, start="pca")
     fast, plain = model.fit(panel), dataclasses.replace(model, accelerate=False).fit(panel)
     assert fast.converged and fast.n_iter < plain.n_iter
     assert fast.loglik > plain.loglik - 0.5
+
+
+def test_the_default_start_keeps_the_highest_peak_where_a_rival_factor_is_left_out():
+    rng = np.random.default_rng(0)
+    broad, tight = rng.normal(size=(2, 3, 100, 1))
+    # A factor of many noisy series leads the components, but one of a few precise series has the higher likelihood.
+    data = np.c_[broad + rng.normal(size=(3, 100, 24)), tight + 0.1 * rng.normal(size=(3, 100, 8))]
+    data[2, :, 24:] = broad[2] + rng.normal(size=(100, 8))
+    each = torch.stack([DynamicFactor(start=name).fit(data).loglik for name in ("pca", "weighted", "subspace")])
+    chosen = DynamicFactor().fit(data).loglik
+    assert_allclose(chosen[:2].cpu(), each.amax(0)[:2].cpu(), rtol=1e-10)
+    assert (chosen[:2] > each[0, :2] + 100).all()
+    assert_allclose(chosen[2].cpu(), each[0, 2].cpu(), rtol=1e-10)

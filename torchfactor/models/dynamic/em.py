@@ -1,18 +1,15 @@
 """The start and the step of EM (Doz, Giannone and Reichlin 2012; Banbura and Modugno 2014)."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.accelerate import Squarem
 from torchfactor.core.linalg import cholesky, diagonal, pack, ridged, solve_spd, symmetric
-from torchfactor.models.components import principal_components, series_moments
+from torchfactor.models.components import series_moments
 from torchfactor.models.dynamic.infer import infer
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, weight_matrix
 from torchfactor.models.dynamic.series import MAX_PERSISTENCE, regress, restricted_solve, update_series
-from torchfactor.models.dynamic.structure import Structure
 from torchfactor.models.panels import Panels
 from torchfactor.statespace.collapsed import TransitionSums
 
@@ -42,34 +39,6 @@ def update_dynamics(problem: Problem, sums: TransitionSums, moves: Tensor) -> tu
     # Factors that are lags of one another have singular shocks, which rounding must not make indefinite.
     diagonal(shocks).add_(diagonal(sums.current), alpha=1e-10 if shocks.dtype == torch.float64 else 1e-4)
     return transition, (shocks if free is None else shocks * free.state_cov) / moves[:, None, None]
-
-
-def starting_factors(panels: Panels, structure: Structure, method: str) -> Tensor:
-    """Take each block's factors (batch, time, r) from what the blocks before it leave unexplained."""
-    extract = _subspace_factors if method == "subspace" else lambda *given: principal_components(*given)[0]
-    if len(structure.blocks) == 1 and not structure.slow and len(structure.blocks[0].members) == len(structure.ratios):
-        return extract(panels, structure.n_factors)
-    values, observed, parts = panels.values.clone(), panels.observed.clone(), []
-    for ratio in set(structure.ratios) - {1}:  # A slow value stands in for all the rows of its period.
-        same = [series for series, own in enumerate(structure.ratios) if own == ratio]
-        for cells in (values, observed):
-            cells[..., same] = pad(cells[..., same], (0, 0, 0, ratio - 1)).unfold(1, ratio, 1).sum(-1)
-    for block in structure.blocks:
-        members = list(block.members)
-        part = Panels.of(values[..., members].masked_fill(observed[..., members] == 0, torch.nan), panels.lengths)
-        part = replace(part, fused=panels.fused)
-        parts.append(extract(part, block.n_factors))
-        gram, cross = series_moments(part, parts[-1])
-        explained = parts[-1] @ solve_spd(ridged(gram), cross[..., None], panels.fused)[..., 0].mT
-        # Some signal is left behind, or a later block with the same series could start from nothing.
-        values[..., members] -= 0.99 * explained * part.observed
-    return torch.cat(parts, -1)
-
-
-def _subspace_factors(panels: Panels, count: int) -> Tensor:
-    from torchfactor.models.subspace import starting_factors
-
-    return starting_factors(panels, count)
 
 
 def start(problem: Problem, panels: Panels, factors: Tensor) -> Params:

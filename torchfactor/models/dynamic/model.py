@@ -11,7 +11,7 @@ from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import check_state_size
 from torchfactor.core.loop import Callback, Outcome, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int
-from torchfactor.core.trees import concatenate, take
+from torchfactor.core.trees import concatenate, take, tree_map, where
 from torchfactor.models.base import Context, Model
 from torchfactor.models.blocks import freeze_blocks, resolve_blocks
 from torchfactor.models.components import variance_floor
@@ -20,6 +20,7 @@ from torchfactor.models.dynamic import em
 from torchfactor.models.dynamic.fit import DynamicFit, evaluate
 from torchfactor.models.dynamic.precision import similar_bands
 from torchfactor.models.dynamic.problem import Params, Problem, arrange, flag_off_grid
+from torchfactor.models.dynamic.starts import STARTS, first_start, starting_factors
 from torchfactor.models.dynamic.structure import AGGREGATIONS, GLOBAL, FactorBlock, Structure, aggregation_weights
 from torchfactor.models.inputs import Input, Labels
 from torchfactor.models.panels import Panels
@@ -43,7 +44,8 @@ class DynamicFactor(Model[DynamicFit]):
         aggregation: what those series measure, for all or by name: "flow" (the growth of a sum or an average),
             "stock" (the growth of an end-of-period level) or "point" (the last row's own value).
         method: "em", or "two-step" to smooth once at the starting values.
-        start: "pca" or "subspace".
+        start: "pca", "weighted" or "subspace". "auto" takes the first, and where the data leave the choice of
+            factors in doubt it also tries the others and keeps the highest likelihood.
         accelerate: use SQUAREM.
     """
 
@@ -57,7 +59,7 @@ class DynamicFactor(Model[DynamicFit]):
     ratios: Mapping[str, int] | None = field(default=None, hash=False)
     aggregation: str | Mapping[str, str] = field(default="flow", hash=False)
     method: str = "em"
-    start: str = "pca"
+    start: str = "auto"
     accelerate: bool = True
 
     _cells_per_pass: ClassVar[int | None] = 2**22
@@ -68,7 +70,7 @@ class DynamicFactor(Model[DynamicFit]):
         require_int("lags", self.lags)
         require_choice("idiosyncratic", self.idiosyncratic, ("white", "ar1"))
         require_choice("method", self.method, ("em", "two-step"))
-        require_choice("start", self.start, ("pca", "subspace"))
+        require_choice("start", self.start, ("auto", *STARTS))
         require_flag("accelerate", self.accelerate)
         if self.blocks is not None:
             object.__setattr__(self, "blocks", freeze_blocks(self.blocks))
@@ -130,11 +132,31 @@ class DynamicFactor(Model[DynamicFit]):
         problem = arrange(panels, variance_floor(panels), structure)
         if context.callback is None and len(parts := similar_bands(problem)) > 1:
             return self._estimate_apart(panels, context, parts)
-        if context.carried is None:
-            params = em.start(problem, panels, em.starting_factors(panels, structure, self.start))
-        else:
+        if context.carried is not None:
             params = context.carried.reordered(structure.order)
-            params = params._replace(noise=torch.maximum(params.noise, problem.floor))
+            return self._climb(problem, params._replace(noise=torch.maximum(params.noise, problem.floor)), context)
+        if self.start == "auto" and self.method == "em":
+            return self._best_of_starts(problem, panels, context)
+        factors = starting_factors(panels, structure, "pca" if self.start == "auto" else self.start)
+        return self._climb(problem, em.start(problem, panels, factors), context)
+
+    def _best_of_starts(self, problem: Problem, panels: Panels, context: Context) -> DynamicFit:
+        factors, doubtful = first_start(panels, problem.structure)
+        fits = self._climb(problem, em.start(problem, panels, factors), context)
+        members = doubtful.nonzero()[:, 0]
+        if len(members) == 0:
+            return fits
+        problem, panels, sample, best = take((problem, panels, context.sample, _without_data(fits)), members)
+        for method in ("weighted", "subspace"):
+            params = em.start(problem, panels, starting_factors(panels, problem.structure, method))
+            other = _without_data(self._climb(problem, params, replace(context, sample=sample, callback=None)))
+            higher = ~other.failed & other._finite() & (best.failed | ~(best.loglik >= other.loglik))
+            best = where(higher, other, best)
+        merged = tree_map(lambda whole, part: whole.index_copy(0, members, part), _without_data(fits), best)
+        return replace(merged, sample=fits.sample)
+
+    def _climb(self, problem: Problem, params: Params, context: Context) -> DynamicFit:
+        structure = problem.structure
         outcome = self._iterate(problem, params, context)
         sample, status = flag_off_grid(context.sample, outcome.status, structure)
         common = replace(context, sample=sample).common(outcome.n_iter, status)
@@ -156,6 +178,11 @@ class DynamicFactor(Model[DynamicFit]):
         squarem = em.ACCELERATED
         outcome = iterate(squarem.step, problem, squarem.start(params), distance=squarem.distance, **limits)
         return Outcome(outcome.state.best, outcome.n_iter, outcome.status)
+
+
+def _without_data(fit: DynamicFit) -> DynamicFit:
+    """Drop what all starts share, so that choosing among them does not copy it."""
+    return replace(fit, sample=None)  # type: ignore[arg-type]
 
 
 def _per_name(option: str, value: Any, names: list[str], defaults: list[Any]) -> list[Any]:

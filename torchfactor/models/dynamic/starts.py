@@ -1,0 +1,72 @@
+"""The factors that EM starts from.
+
+Where the data hold more factors than the model, the likelihood has a peak for each choice among them, and no
+one start finds the highest on all data.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfactor.core.linalg import ridged, solve_spd
+from torchfactor.models.components import principal_components, regress_series, series_moments
+from torchfactor.models.dynamic.structure import Structure
+from torchfactor.models.panels import Panels
+from torchfactor.models.subspace import starting_factors as subspace_factors
+
+_SPARE_FACTORS = 4
+# A component left out is a rival if it has this share of the variance of the last one kept.
+_RIVAL = 0.3
+
+
+def _principal_factors(panels: Panels, count: int) -> Tensor:
+    return principal_components(panels, count)[0]
+
+
+def _weighted_factors(panels: Panels, count: int) -> Tensor:
+    """Weigh each series by how closely a larger model fits it, as the likelihood will."""
+    larger = _principal_factors(panels, min(count + _SPARE_FACTORS, *panels.values.shape[1:]))
+    _, noise = regress_series(panels, *series_moments(panels, larger))
+    weights = torch.maximum(noise, 0.01 * panels.squares / panels.counts).rsqrt()
+    return _principal_factors(replace(panels, values=panels.values * weights[:, None]), count)
+
+
+STARTS = {"pca": _principal_factors, "weighted": _weighted_factors, "subspace": subspace_factors}
+
+
+def first_start(panels: Panels, structure: Structure) -> tuple[Tensor, Tensor]:
+    """Return the start "pca", and whether each panel (batch,) deserves the other starts too."""
+    count = structure.n_factors
+    if not _undivided(structure) or count >= panels.values.shape[-1]:
+        return starting_factors(panels, structure, "pca"), torch.ones_like(panels.lengths, dtype=torch.bool)
+    factors, loadings = principal_components(panels, count + 1)
+    variances = loadings.square().sum(1)
+    return factors[..., :count], variances[:, -1] > _RIVAL * variances[:, -2]
+
+
+def starting_factors(panels: Panels, structure: Structure, method: str) -> Tensor:
+    """Take each block's factors (batch, time, r) from what the blocks before it leave unexplained."""
+    extract = STARTS[method]
+    if _undivided(structure):
+        return extract(panels, structure.n_factors)
+    values, observed, parts = panels.values.clone(), panels.observed.clone(), []
+    for ratio in set(structure.ratios) - {1}:  # A slow value stands in for all the rows of its period.
+        same = [series for series, own in enumerate(structure.ratios) if own == ratio]
+        for cells in (values, observed):
+            cells[..., same] = pad(cells[..., same], (0, 0, 0, ratio - 1)).unfold(1, ratio, 1).sum(-1)
+    for block in structure.blocks:
+        members = list(block.members)
+        part = Panels.of(values[..., members].masked_fill(observed[..., members] == 0, torch.nan), panels.lengths)
+        part = replace(part, fused=panels.fused)
+        parts.append(extract(part, block.n_factors))
+        gram, cross = series_moments(part, parts[-1])
+        explained = parts[-1] @ solve_spd(ridged(gram), cross[..., None], panels.fused)[..., 0].mT
+        # Some signal is left behind, or a later block with the same series could start from nothing.
+        values[..., members] -= 0.99 * explained * part.observed
+    return torch.cat(parts, -1)
+
+
+def _undivided(structure: Structure) -> bool:
+    return not structure.slow and [len(block.members) for block in structure.blocks] == [len(structure.ratios)]
