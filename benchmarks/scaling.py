@@ -45,9 +45,9 @@ print(json.dumps([*seconds, peak / 1024]))
 
 def _per_iteration(batch: int, periods: int, series: int, factors: int, lags: int, backend: str = "fused") -> float:
     data = dynamic_panels(batch, periods, series, factors=factors, missing=0.1)
-    count = 21 if backend == "fused" else 3
-    models = (DynamicFactor(factors, lags, max_iter=n, tol=0, accelerate=False) for n in (1, count))
-    short, long = (timed(partial(model.fit, data, device="cpu", backend=backend), 2)[0] for model in models)
+    count = 31 if backend == "fused" else 3
+    models = (DynamicFactor(factors, lags, max_iter=n, tol=0, accelerate=False, start="pca") for n in (1, count))
+    short, long = (timed(partial(model.fit, data, device="cpu", backend=backend), 5)[0] for model in models)
     return (long - short) / (count - 1) / batch
 
 

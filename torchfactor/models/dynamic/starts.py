@@ -17,8 +17,9 @@ from torchfactor.models.panels import Panels
 from torchfactor.models.subspace import starting_factors as subspace_factors
 
 _SPARE_FACTORS = 4
-# A component left out is a rival if it has this share of the variance of the last one kept.
-_RIVAL = 0.3
+# A component left out is a rival if it has this share of the variance of the last one kept, and this multiple of
+# the most that noise would give it (Marchenko and Pastur 1967).
+_OF_LAST_KEPT, _OF_NOISE = 0.3, 1.5
 
 
 def _principal_factors(panels: Panels, count: int) -> Tensor:
@@ -43,7 +44,10 @@ def first_start(panels: Panels, structure: Structure) -> tuple[Tensor, Tensor]:
         return starting_factors(panels, structure, "pca"), torch.ones_like(panels.lengths, dtype=torch.bool)
     factors, loadings = principal_components(panels, count + 1)
     variances = loadings.square().sum(1)
-    return factors[..., :count], variances[:, -1] > _RIVAL * variances[:, -2]
+    series, rival = panels.values.shape[-1], variances[:, -1]
+    noise = (panels.squares.sum(-1) / panels.lengths - variances[:, :-1].sum(-1)) / (series - count)
+    edge = noise * (1 + (series / panels.lengths).sqrt()) ** 2
+    return factors[..., :count], (rival > _OF_LAST_KEPT * variances[:, -2]) & (rival > _OF_NOISE * edge)
 
 
 def starting_factors(panels: Panels, structure: Structure, method: str) -> Tensor:
