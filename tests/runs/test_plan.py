@@ -88,6 +88,14 @@ def test_a_mistake_leaves_no_default_folder(tmp_path, monkeypatch):
     assert not list(tmp_path.glob("outputs/*"))
 
 
+def test_a_missing_device_is_refused_even_when_the_run_is_finished(tmp_path, capsys):
+    sweep = ["model=pca", "replications=8", f"out={tmp_path}"]
+    assert main(sweep) == main(sweep) == 0
+    assert "already holds every replication" in capsys.readouterr().out
+    assert main([*sweep, "device=cuda:99"]) == 1
+    assert "device=cuda:99" in capsys.readouterr().err
+
+
 def test_a_failed_shard_leaves_the_record_to_the_others(command):
     assert (command("model=pca", "shards=2", "shard=0", "device=cuda:99", code=1).out / "run.json").exists()
 

@@ -41,6 +41,9 @@ def _sweep(plan: Plan) -> None:
     numbers = range(plan.config["shards"]) if plan.config["shard"] is None else [plan.config["shard"]]
     shards = [Shard(plan.out.absolute(), cell, number) for cell in plan.cells for number in numbers]
     pending = [shard for shard in shards if shard.store.gaps(shard.span)]
+    if not pending:
+        _check_devices(plan)
+        say(f"{plan.out} already holds every replication; for a fresh run, choose another out")
     errors = _run(plan, shards, pending) if pending else {}
     record = {"cells": plan.cells, "command": plan.command, "versions": versions()}
     results = publish(plan.out, record, errors)
@@ -53,6 +56,14 @@ def _sweep(plan: Plan) -> None:
     if not results and not errors:
         raise OptionError("no metric applies to this design and these estimators; add one under `metrics`")
     raise_failures(errors, len(shards))
+
+
+def _check_devices(plan: Plan) -> None:
+    """Refuse a device that is not there, though no job is left to find that out."""
+    for device in {cell.config["device"] for cell in plan.cells} - {"auto", "cpu"} if is_local(plan) else ():
+        from torchfactor.core.devices import resolve_device
+
+        resolve_device(device)
 
 
 def _run(plan: Plan, shards: Sequence["Shard"], pending: Sequence["Shard"]) -> dict[str, str]:
