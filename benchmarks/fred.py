@@ -51,7 +51,8 @@ def run() -> list[Row]:
         "log likelihoods at its parameters", abs(_at_parameters_of(fit, results, panel) - results.llf), 1e-4
     )
     assert fit.loglik >= results.llf, "our likelihood falls short of statsmodels'"
-    note += f"; after {iterations} iterations each (we try three starts), {float(fit.loglik):,.0f} against {results.llf:,.0f}"
+    note += f"; after {iterations} iterations each (we try three starts), "
+    note += f"{float(fit.loglik):,.0f} against {results.llf:,.0f}"
     note += f"; our defaults take {default * 1e3:.0f} ms"
     rows = [Row("FRED-MD, 4 factors, 2 lags, white errors", ours, "statsmodels", theirs, 100, note=note)]
 

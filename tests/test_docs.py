@@ -1,12 +1,16 @@
-"""The manual's examples run, its commands compose, and its links lead somewhere."""
+"""The manual's examples run, its commands run in small, and its links lead somewhere."""
 
 import os
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
 
+from tests.data.writers import write_workbook
+from torchfactor import read_panel
+from torchfactor.cli import main
 from torchfactor.runs.compose import Composer, parse_arguments
 from torchfactor.runs.plan import make_plan
 
@@ -43,6 +47,52 @@ def test_commands_compose(page, monkeypatch):
         if not {"--help", "--cfg"} & set(words):
             with Composer(parse_arguments(words)) as composer:
                 assert make_plan(composer), words
+
+
+@pytest.fixture
+def example_files(data_dir, tmp_path, monkeypatch):
+    """Work in a folder that holds a file for each name that the commands mention."""
+    data_dir = data_dir.resolve()
+    monkeypatch.setenv("TORCHFACTOR_DATA", str(data_dir))
+    monkeypatch.chdir(tmp_path)
+    copies = {"fred_md.csv": "fred/md_2022M03.csv", "fred_qd.csv": "fred/qd_2022Q1.csv"}
+    copies |= {file.name: file for file in (data_dir / "frbny").glob("*.xls")}
+    for name, source in copies.items():
+        shutil.copyfile(data_dir / source, name)
+    monthly = (
+        read_panel("fred_md.csv", series=["INDPRO", "IPMAT", "PAYEMS"]).transformed(start="2005", end="2019").frame
+    )
+    monthly.to_csv("monthly.csv")
+    read_panel("fred_qd.csv").transformed(start="2005", end="2019").series("GDPC1").rename("GDP").to_csv(
+        "quarterly.csv"
+    )
+    prices = read_panel("fred_md.csv", series="CPI*").frame.dropna()
+    rows = [["date", *prices.columns], *([str(date), *values] for date, *values in prices.itertuples())]
+    write_workbook("prices.xlsx", {"monthly": rows})
+    for folder in ("countries", "vintages"):
+        Path(folder).mkdir()
+        for end in monthly.index[-4:]:
+            monthly[: end - 1].to_csv(f"{folder}/{end}.csv")
+    shutil.copytree(ROOT / "docs/example", "docs/example")
+
+
+def runnable(page):
+    """Leave out what needs a GPU or a cluster, and the presets that have tests of their own."""
+    apart = re.compile(r"device=cuda|launcher=|experiment=(?!heavy_tails|subspace)")
+    return [words for words in commands(page) if not apart.search(" ".join(words))]
+
+
+@over([page for page in PAGES if runnable(page)])
+@pytest.mark.usefixtures("example_files")
+def test_commands_run_in_small(page):
+    for words in runnable(page):
+        words = [os.path.expandvars(word) for word in words]
+        if not any(word.startswith("task=") for word in words):
+            few = "replications=128" if "shards=64" in words else "replications=24"
+            words = [*(word for word in words if not word.startswith("replications=")), few]
+        if "model=hierarchical" in words:
+            words += ["model.draws=8", "model.burn_in=4", "model.thin=1"]
+        assert main(words) == 0, words
 
 
 @over(PAGES)
