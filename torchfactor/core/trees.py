@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Shared:
@@ -67,6 +68,11 @@ def take(tree: T, index: Tensor | slice) -> T:
     return tree_map(select, tree)
 
 
+def unbatched(tree: T) -> T:
+    """Return the first batch member, without the batch axis."""
+    return tree_map(lambda tensor: tensor[0], tree)
+
+
 def put(tree: T, index: Tensor, members: T) -> None:
     """Overwrite the batch members at the given positions, in place."""
     tree_map(lambda whole, part: whole.index_copy_(0, index, part), tree, members)
@@ -80,6 +86,12 @@ def repeat(tree: T, times: int) -> T:
 def concatenate(trees: Sequence[T]) -> T:
     """Join trees of the same structure along the batch axis."""
     return trees[0] if len(trees) == 1 else tree_map(lambda *tensors: torch.cat(tensors), *trees)
+
+
+def in_slices(function: Callable[[T], U], tree: T, size: int) -> U:
+    """Apply a function to `size` batch members at a time, and join the results."""
+    firsts = range(0, len(leaves(tree)[0]), size)
+    return concatenate([function(take(tree, slice(first, first + size))) for first in firsts])
 
 
 def where(condition: Tensor, chosen: T, other: T) -> T:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
-from torchfactor.core.linalg import orthonormalise, outer, ridged, skinny, solve_spd
+from torchfactor.core.linalg import orthonormalise, outer, pack, skinny, solve_packed
 from torchfactor.models.panels import Panels
 
 
@@ -54,10 +54,7 @@ def series_moments(panels: Panels, means: Tensor, second: Tensor | None = None) 
 
 def regress_series(panels: Panels, gram: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
     """Regress each series, given `series_moments`; return loadings and floored residual variances."""
-    if gram.shape[1] == 1:
-        loadings = solve_spd(ridged(gram[:, 0]), cross.mT, panels.fused).mT
-    else:
-        loadings = solve_spd(ridged(gram), cross[..., None], panels.fused)[..., 0]
+    loadings = solve_packed(pack(gram), cross, panels.fused)
     noise = (panels.squares - torch.linalg.vecdot(loadings, cross)) / panels.counts
     return loadings, torch.maximum(noise, variance_floor(panels))
 

@@ -1,7 +1,6 @@
 """Results: immutable trees of tensors that index like the batch they came from."""
 
 import dataclasses
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from torchfactor.core.devices import resolve_device
 from torchfactor.core.errors import OptionError
 from torchfactor.core.options import require_choice
 from torchfactor.core.status import Status
-from torchfactor.core.trees import Shared, rebuilt, take, tree_map
+from torchfactor.core.trees import Shared, rebuilt, take, tree_map, unbatched
 from torchfactor.models.panels import Sample, over_time
 from torchfactor.models.summary import Summary, frame
 
@@ -85,7 +84,7 @@ class Fit:
         part = replace(part, sample=replace(part.sample, labels=labels))
         if positions.ndim:
             return part
-        return _trimmed(tree_map(operator.itemgetter(0), part), int(part.sample.lengths))._cut()
+        return _trimmed(unbatched(part), int(part.sample.lengths))._cut()
 
     def __repr__(self) -> str:
         size = f"{len(self)} panels of " if self.batched else ""

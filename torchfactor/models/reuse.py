@@ -17,25 +17,32 @@ F = TypeVar("F", bound=FactorFit)
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
 
+def _check_count(fit: Fit, count: int) -> None:
+    if fit.batched and len(fit) not in (1, count):
+        raise DataError(f"{len(fit)} fits need as many panels, not {count}")
+
+
 def one_per_panel(fit: AnyFit, count: int) -> AnyFit:
     """Return a batch of `count` fits. One panel's parameters serve any batch."""
     fits = fit.as_batch()
-    if len(fits) not in (1, count):
-        raise DataError(f"{len(fits)} fits need as many panels, not {count}")
+    _check_count(fits, count)
     return take(fits, torch.arange(count, device=fit.status.device) % len(fits))
 
 
-def matched(fit: F, data: Data) -> tuple[Input, F]:
-    """Read new data with their columns in the fit's order, and repeat the fit for each panel.
-
-    The input counts as batched if either side has a batch axis.
-    """
+def lined_up(fit: FactorFit, data: Data) -> Input:
+    """Read new data with their columns in the fit's order. They count as batched if either side has a batch axis."""
     new, labels = gather(data, fit.factors.device, fit.factors.dtype), fit.sample.labels
-    fits = one_per_panel(fit, len(new.data))
+    _check_count(fit, len(new.data))
     new = new.with_series(fit.series, labels.ratios)
     new = replace(new, labels=replace(new.labels, series=labels.series), batched=new.batched or fit.batched)
     warn_if_periods_skipped(new.labels)
-    return new, fits
+    return new
+
+
+def matched(fit: F, data: Data) -> tuple[Input, F]:
+    """Line new data up with a fit, and repeat the fit for each panel."""
+    new = lined_up(fit, data)
+    return new, one_per_panel(fit, len(new.data))
 
 
 def with_data(fits: F, new: Input) -> F:

@@ -14,7 +14,7 @@ from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.limits import check_state_size
 from torchfactor.core.linalg import diagonal, outer, stationary_covariance
 from torchfactor.core.options import require_choice, require_flag
-from torchfactor.core.trees import leaves, tree_map
+from torchfactor.core.trees import leaves, tree_map, unbatched
 from torchfactor.statespace import augmented
 from torchfactor.statespace.sparse import LIKELIHOODS, ONE, Layout, Moments, Part, Solution, System
 
@@ -288,4 +288,4 @@ def _result(tree: T, loglik: Tensor, batched: bool) -> T:
             "observations, or collinear regressors), an observation has no variance, a state that is not "
             "diffuse is not stationary, or a value is infinite"
         )
-    return tree_map(lambda part: part[0], tree)
+    return unbatched(tree)

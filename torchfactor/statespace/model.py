@@ -26,7 +26,7 @@ from torchfactor.core.linalg import (
 )
 from torchfactor.core.options import require_int
 from torchfactor.core.random import Streams
-from torchfactor.core.trees import leaves, rebuilt, repeat, tree_map
+from torchfactor.core.trees import leaves, rebuilt, repeat, tree_map, unbatched
 from torchfactor.statespace import fused, products, tensor
 from torchfactor.statespace.collapsed import Collapsed, Filtered, Smoothed
 
@@ -72,7 +72,7 @@ class _Call(NamedTuple):
     batched: bool
 
     def result(self, tree: T) -> T:
-        return tree if self.batched else tree_map(lambda values: values[0], tree)
+        return tree if self.batched else unbatched(tree)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

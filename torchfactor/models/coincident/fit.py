@@ -14,7 +14,7 @@ from torchfactor.core.errors import OptionError
 from torchfactor.core.loop import Callback
 from torchfactor.core.maximise import LARGEST_CORRELATION, bounded, covariance, delta_errors
 from torchfactor.core.status import Status
-from torchfactor.core.trees import repeat, tree_map
+from torchfactor.core.trees import repeat, unbatched
 from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Structure
 from torchfactor.models.coincident.system import Blueprint, Indexes
 from torchfactor.models.coincident.tables import index_table, parameter_table, with_errors
@@ -172,7 +172,7 @@ class CoincidentFit(LevelsFit, FactorFit):
         errors["idiosyncratic_ar"].masked_fill_(edge[:, s.n_indexes :], torch.nan)
         errors["idiosyncratic_var"].masked_fill_(deviations.square() < VARIANCE_FLOOR, torch.nan)
         errors = in_type(errors, self.values.dtype)
-        return errors if self.batched else tree_map(lambda values: values[0], errors)
+        return errors if self.batched else unbatched(errors)
 
     def forecast(
         self, steps: int, level: float = 0.95, *, aggregated: bool = False, regressors: Any = None

@@ -13,7 +13,7 @@ from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.linalg import diagonal, outer, unpack
 from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_int
-from torchfactor.core.trees import tree_map
+from torchfactor.core.trees import unbatched
 from torchfactor.models.base import Context
 from torchfactor.models.dynamic import news, responses
 from torchfactor.models.dynamic.infer import infer
@@ -121,7 +121,7 @@ class DynamicFit(FactorFit):
         """
         new, fits = matched(self, data)
         found = news.decompose(fits.sample, new, fits._params(), self.structure, target, period, level)
-        return found if new.batched else tree_map(lambda values: values[0], found)
+        return found if new.batched else unbatched(found)
 
     def impulse_responses(self, steps: int = 24, *, cumulative: bool = False) -> Tensor:
         """Return the series' responses (steps + 1, series, r), in their units, to unit shocks in Cholesky order."""
@@ -140,7 +140,7 @@ class DynamicFit(FactorFit):
         return use_fused(self.backend, self.status.device, self.model._kernels_agree)
 
     def _like_self(self, tree: Any) -> Any:
-        return tree if self.batched else tree_map(lambda values: values[0], tree)
+        return tree if self.batched else unbatched(tree)
 
     def _params(self) -> Params:
         errors = (self.idiosyncratic_var, self.idiosyncratic_ar)

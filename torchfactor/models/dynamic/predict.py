@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import LimitError
-from torchfactor.core.trees import concatenate, take
+from torchfactor.core.trees import in_slices
 from torchfactor.models.dynamic.links import latest_seen, pick
 from torchfactor.models.dynamic.precision import MAX_BAND_CELLS, band_shape, solve_path
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, arrange, weight_matrix
@@ -68,8 +68,7 @@ def predict_rows(
     if cells > MAX_BAND_CELLS:
         raise LimitError(f"{count:,} periods at once are past this model's limit; ask for fewer")
     step = max(1, _CELLS_PER_PASS // cells)
-    parts = (take((data, params, first), slice(start, start + step)) for start in range(0, len(data), step))
-    return concatenate([_predict(*part, structure, count, fused) for part in parts])
+    return in_slices(lambda part: _predict(*part, structure, count, fused), (data, params, first), step)
 
 
 def _predict(

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.linalg import ridged, solve_spd
 from torchfactor.models.components import principal_components, regress_series, series_moments
 from torchfactor.models.dynamic.structure import Structure
 from torchfactor.models.panels import Panels
@@ -65,8 +64,8 @@ def starting_factors(panels: Panels, structure: Structure, method: str) -> Tenso
         part = Panels.of(values[..., members].masked_fill(observed[..., members] == 0, torch.nan), panels.lengths)
         part = replace(part, fused=panels.fused)
         parts.append(extract(part, block.n_factors))
-        gram, cross = series_moments(part, parts[-1])
-        explained = parts[-1] @ solve_spd(ridged(gram), cross[..., None], panels.fused)[..., 0].mT
+        loadings, _ = regress_series(part, *series_moments(part, parts[-1]))
+        explained = parts[-1] @ loadings.mT
         # Some signal is left behind, or a later block with the same series could start from nothing.
         values[..., members] -= 0.99 * explained * part.observed
     return torch.cat(parts, -1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.trees import concatenate, leaves, take
+from torchfactor.core.trees import in_slices
 from torchfactor.models.hierarchical.equation import whiteners
 from torchfactor.models.hierarchical.state import Laws
 from torchfactor.models.hierarchical.tree import Tree
@@ -27,8 +27,7 @@ class Decomposition(NamedTuple):
 
 def in_passes(function: Callable[[Given], Found], given: Given, cells: int) -> Found:
     """Apply a function to slices of a batch whose members each need this many cells of working memory."""
-    size, count = max(1, _CELLS_PER_PASS // cells), len(leaves(given)[0])
-    return concatenate([function(take(given, slice(first, first + size))) for first in range(0, count, size)])
+    return in_slices(function, given, max(1, _CELLS_PER_PASS // cells))
 
 
 def explained(tree: Tree, loadings: Tensor, node: int, paths: Tensor) -> Tensor:

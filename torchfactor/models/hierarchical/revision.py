@@ -1,7 +1,7 @@
 """How every factor responds when the data change: a release that arrives, or a counterfactual."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,13 +13,13 @@ from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.options import require_flag, require_int, require_real
 from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
-from torchfactor.models.dating import warn_if_periods_skipped
 from torchfactor.models.hierarchical.conditional import expected_values
 from torchfactor.models.hierarchical.diagnostics import quantiles
 from torchfactor.models.hierarchical.dynamics import in_passes
 from torchfactor.models.hierarchical.posterior import Posterior, laws_of
 from torchfactor.models.hierarchical.tree import node_name
-from torchfactor.models.inputs import Data, Input, Labels, gather
+from torchfactor.models.inputs import Data, Input, Labels
+from torchfactor.models.reuse import lined_up
 from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
@@ -70,13 +70,8 @@ class Revision:
 
 def matched(fit: "HierarchicalFit", data: Data) -> tuple[Input, "HierarchicalFit"]:
     """Read new data with their columns in the fit's order, and return the fit as a batch with as many panels."""
-    given = gather(data, fit.factors.device, fit.factors.dtype).with_series(fit.series, fit.sample.labels.ratios)
+    given = lined_up(fit, data)
     fits, count = fit.as_batch(), len(given.data)
-    if len(fits) not in (1, count):
-        raise DataError(f"{len(fits)} fits need as many panels, not {count}")
-    labels = replace(given.labels, series=fit.sample.labels.series)
-    given = replace(given, labels=labels, batched=given.batched or fit.batched)
-    warn_if_periods_skipped(labels)
     if len(fits) < count:  # Views, since a copy of the draws for each panel may not fit into memory.
         fits = tree_map(lambda tensor: tensor.expand(count, *tensor.shape[1:]), fits)
     return given, fits

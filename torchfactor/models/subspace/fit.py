@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfactor.core.errors import DataError
 from torchfactor.core.limits import check_cells
 from torchfactor.core.status import Status
-from torchfactor.core.trees import concatenate, take, tree_map
+from torchfactor.core.trees import concatenate, take, unbatched
 from torchfactor.models.fit import FactorFit
 from torchfactor.models.forecast import Forecast, check_forecast
 from torchfactor.models.inputs import Data
@@ -169,7 +169,7 @@ class SubspaceFit(FactorFit):
             fit = take(fits, slice(first, first + size))
             parts.append(function(fit._system(), fit))
         whole = concatenate(parts)
-        return whole if self.batched else tree_map(lambda tensor: tensor[0], whole)
+        return whole if self.batched else unbatched(whole)
 
     def _expected(self) -> Tensor:
         return self._within_sample(self.sample.restore(self._fills))
