@@ -42,7 +42,7 @@ def skinny(large: Tensor, narrow: Tensor) -> Tensor:
 
     With only a few columns, BLAS is twice as fast this way round, and so are the operators that follow.
     """
-    return (narrow.mT @ large.mT).mT
+    return (narrow.mT.contiguous() @ large.mT).mT
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
