@@ -70,7 +70,7 @@ def _launches(backend: str, errors: str) -> Row:
     data, counts = dynamic_panels(8, 200, 100, missing=0.1), []
     for iterations in (3, 6):
         with (
-            mock.patch("torchfactor.statespace.products.suits", return_value=False),
+            mock.patch("torchfactor.statespace.kalman.products.suits", return_value=False),
             mock.patch("torchfactor.core.linalg._suits_kernel", return_value=False),
             mock.patch.object(Kernel, "__call__", autospec=True, side_effect=Kernel.__call__) as kernels,
             _Counting() as counting,

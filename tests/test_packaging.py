@@ -14,7 +14,7 @@ def test_the_wheel_holds_every_file_and_runs_from_an_empty_folder(tmp_path):
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
     expected = {f"torchfactor/{p.relative_to(source)}" for p in (source / "conf").rglob("*.*")}
     expected |= {str(p.relative_to(source)) for p in (source / "torchfactor").rglob("*.*")}
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     build = "from setuptools.build_meta import build_wheel; build_wheel('dist')"
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)

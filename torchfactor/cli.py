@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from torchfactor.runs.compose import Composer, parse_arguments
 from torchfactor.runs.launch import execute, tune_process
+from torchfactor.runs.messages import one_line, show_warning, wants_traceback
 from torchfactor.runs.plan import make_plan
-from torchfactor.runs.trouble import one_line, show_warning, wants_traceback
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

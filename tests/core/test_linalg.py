@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from torchfactor import Streams
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.linalg import inverse_and_logdet, pack, solve_packed, stationary_covariance, unpack
-from torchfactor.statespace.banded import agrees, solve_banded
+from torchfactor.statespace.banded.smoother import agrees, solve_banded
 
 
 @given(

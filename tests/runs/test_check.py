@@ -3,7 +3,7 @@ from dataclasses import dataclass, replace
 import pytest
 
 import torchfactor
-from torchfactor.models.base import Model
+from torchfactor.models.common.base import Model
 from torchfactor.runs.check import experiment_for
 from torchfactor.runs.compose import Composer, parse_arguments
 from torchfactor.runs.plan import make_plan

@@ -109,22 +109,22 @@ def _runs(ordinals: np.ndarray) -> list[list[int]]:
 
 @dataclasses.dataclass
 class Decoder:
-    """Rebuilds a tree. `class_of` finds a class from its stored name and the class that holds it."""
+    """Rebuilds a tree. `class_of` finds a class from its stored name."""
 
-    class_of: Callable[[str, type | None], type]
+    class_of: Callable[[str], type]
     tensors: Mapping[str, torch.Tensor]
 
-    def decode(self, node: Any, holder: type | None = None) -> Any:
+    def decode(self, node: Any) -> Any:
         if isinstance(node, list):
-            return [self.decode(item, holder) for item in node]
+            return [self.decode(item) for item in node]
         if not isinstance(node, dict):
             return node
         if node["type"] == "tensor":
             return self.tensors[node["key"]]
         if node["type"] == "record":
-            kind = self.class_of(node["class"], holder)
-            return _build(kind, {name: self.decode(value, kind) for name, value in node["fields"].items()})
-        parts = {key: self.decode(value, holder) for key, value in node.items()}
+            kind = self.class_of(node["class"])
+            return _build(kind, {name: self.decode(value) for name, value in node["fields"].items()})
+        parts = {key: self.decode(value) for key, value in node.items()}
         value = _BUILDERS[node["type"]](parts)
         return value.set_names(parts["names"]) if isinstance(value, pd.Index) else value
 

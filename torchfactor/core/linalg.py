@@ -37,7 +37,7 @@ def outer(left: Tensor, right: Tensor) -> Tensor:
     return left[..., :, None] * right[..., None, :]
 
 
-def skinny(large: Tensor, narrow: Tensor) -> Tensor:
+def narrow_product(large: Tensor, narrow: Tensor) -> Tensor:
     """Return `large @ narrow`, with its long axis last in memory.
 
     With only a few columns, BLAS is twice as fast this way round, and so are the operators that follow.

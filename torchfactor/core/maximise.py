@@ -2,6 +2,8 @@
 
 Every iteration evaluates each member once. A member whose trial point is good moves there, and one whose
 trial is poor shortens its step, so no member ever waits for another's line search.
+
+Source: Nocedal and Wright (2006, section 6.1). `point` is x, `move` is s, `change` is y, and `inverse` is H.
 """
 
 from collections.abc import Callable
@@ -11,22 +13,19 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchfactor.core.linalg import eye_like, inverse_spd, matvec, outer, symmetric
+from torchfactor.core.linalg import matvec, outer
 from torchfactor.core.loop import Callback, Progress, iterate
 from torchfactor.core.status import Status
-from torchfactor.core.trees import repeat, take
+from torchfactor.core.trees import take
 
 Data = TypeVar("Data")
 # Takes a tree of data and points (batch, parameters); returns the values (batch,) and their gradients.
 Objective = Callable[[Data, Tensor], tuple[Tensor, Tensor]]
 
-LARGEST_CORRELATION = 0.999
 _SUFFICIENT_GAIN = 1e-4
 _LONGEST_MOVE = 0.5
 # Maxima that differ by less than this are the same, and the earlier start keeps its place.
 _TIE = 1e-6
-_DIFFERENCE = 1e-5
-_POINTS_PER_CALL = 512
 
 
 class Search(NamedTuple):
@@ -146,67 +145,3 @@ def maximise(
     point, value = outcome.state[:2]
     status = outcome.status.masked_fill(~value.isfinite(), Status.NUMERICAL_FAILURE)
     return take(Maximum(point, value, outcome.n_iter, status), best(value))
-
-
-def covariance(objective: Objective[Data], data: Data, point: Tensor) -> Tensor:
-    """Invert minus the Hessian, found by differencing the gradient; NaN where the point is no strict maximum."""
-    batch, size = point.shape
-    identity = torch.eye(size, dtype=point.dtype, device=point.device)
-    slopes = []
-    for moves in (_DIFFERENCE * torch.cat([-identity, identity])).split(max(1, _POINTS_PER_CALL // batch)):
-        copies = data if len(moves) == 1 else repeat(data, len(moves))
-        slopes.append(objective(copies, (point[:, None] + moves).flatten(0, 1))[1].view(batch, -1, size))
-    below, above = torch.cat(slopes, 1).chunk(2, 1)
-    return inverse_spd(symmetric(below - above) / (2 * _DIFFERENCE))
-
-
-def delta_errors(function: Callable[[Tensor], Tensor], point: Tensor, cov: Tensor) -> Tensor:
-    """Return the standard errors (batch, outputs) of a cheap function of estimates with covariance `cov`."""
-    moves = _DIFFERENCE * eye_like(cov)
-    above, below = (function((point[:, None] + sign * moves).flatten(0, 1)) for sign in (1, -1))
-    jacobian = (above - below).unflatten(0, point.shape) / (2 * _DIFFERENCE)
-    return (jacobian * (cov @ jacobian)).sum(1).sqrt()
-
-
-def bounded(free: Tensor, low: float = -LARGEST_CORRELATION, high: float = LARGEST_CORRELATION) -> Tensor:
-    """Map any number into an interval.
-
-    A sine reaches the ends at a finite point and with zero slope, so a maximum on the boundary is found as
-    fast as any other. For an autocorrelation it also makes the information nearly the same everywhere.
-    """
-    return (high + low) / 2 + (high - low) / 2 * free.sin()
-
-
-def unbounded(value: Tensor, low: float = -LARGEST_CORRELATION, high: float = LARGEST_CORRELATION) -> Tensor:
-    """Undo `bounded`."""
-    return ((2 * value - high - low) / (high - low)).clamp(-1, 1).asin()
-
-
-def stationary_autoregression(partial: Tensor, lags: int = 0) -> tuple[Tensor, Tensor]:
-    """Turn partial autocorrelations (..., order) inside (-1, 1) into a stationary process (Monahan 1984).
-
-    Returns its coefficients (..., order), and its autocovariances (..., max(order, lags) + 1) from lag zero
-    under unit shocks, by the recursion of Durbin and Levinson.
-    """
-    order = partial.shape[-1]
-    coefficients = partial[..., :0]
-    left = 1 / (1 - partial.square()).prod(-1, keepdim=True)
-    covariances = left
-    for lag in range(max(order, lags)):
-        known = min(lag, order)
-        following = (coefficients * covariances.flip(-1)[..., :known]).sum(-1, keepdim=True)
-        if lag < order:
-            last = partial[..., lag, None]
-            following, left = following + last * left, left * (1 - last.square())
-            coefficients = torch.cat([coefficients - last * coefficients.flip(-1), last], -1)
-        covariances = torch.cat([covariances, following], -1)
-    return coefficients, covariances
-
-
-def partial_autocorrelations(coefficients: Tensor) -> Tensor:
-    """Undo `stationary_autoregression`."""
-    partial = coefficients[..., :0]
-    while coefficients.shape[-1]:
-        last, rest = coefficients[..., -1:], coefficients[..., :-1]
-        coefficients, partial = (rest + last * rest.flip(-1)) / (1 - last.square()), torch.cat([last, partial], -1)
-    return partial

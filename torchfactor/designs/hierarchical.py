@@ -15,12 +15,12 @@ from torchfactor.core.limits import MAX_PANEL_CELLS, check_cells
 from torchfactor.core.options import require_int, require_real
 from torchfactor.core.random import Streams
 from torchfactor.designs.base import Design, Simulation
+from torchfactor.models.common.inputs import Labels
 from torchfactor.models.hierarchical import HierarchicalFactor
 from torchfactor.models.hierarchical.dynamics import decompose, propagate, stationary_errors
 from torchfactor.models.hierarchical.equation import whiteners
 from torchfactor.models.hierarchical.state import Laws, restrictions
 from torchfactor.models.hierarchical.tree import MOST_LAGS, OTHERS, PerNode, Tree
-from torchfactor.models.inputs import Labels
 
 _MOST_LEVELS = 12
 

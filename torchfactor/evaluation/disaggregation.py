@@ -13,8 +13,8 @@ from torchfactor.core.devices import resolve_device, resolve_dtype
 from torchfactor.core.options import require_real
 from torchfactor.designs.base import Simulation
 from torchfactor.models.coincident import CoincidentFit, CoincidentIndex
-from torchfactor.models.inputs import Data, gather
-from torchfactor.models.levels import LevelsFit
+from torchfactor.models.common.inputs import Data, gather
+from torchfactor.models.common.levels.fit import LevelsFit
 
 
 @dataclass(frozen=True)

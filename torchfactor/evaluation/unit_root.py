@@ -37,7 +37,7 @@ def dickey_fuller(values: Tensor, lags: int = 1) -> tuple[Tensor, Tensor]:
 def difference_until_stationary(values: Tensor, lags: int = 1, most: int = 2) -> Tensor:
     """Difference each series of (..., time, series) until the test rejects, at most so many times.
 
-    The rows that any series of a panel loses are blanked in all, which keeps a complete panel complete.
+    The rows that any series of a panel loses are mask_failed in all, which keeps a complete panel complete.
     """
     pending = torch.ones_like(values[..., 0, :], dtype=torch.bool)
     lost = torch.zeros_like(pending[..., 0], dtype=torch.int64)

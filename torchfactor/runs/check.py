@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchfactor.core.errors import OptionError, TorchfactorError
 from torchfactor.core.options import require_choice, require_int
+from torchfactor.runs.messages import one_line, wants_traceback
 from torchfactor.runs.plan import Plan
 from torchfactor.runs.report import aligned
 from torchfactor.runs.run import describe_device, fit_options
 from torchfactor.runs.sweep.experiment import Experiment
 from torchfactor.runs.terminal import progress, say
-from torchfactor.runs.trouble import one_line, wants_traceback
 
 TOLERANCES = {"float64": 1e-6, "float32": 2e-2}
 _REFERENCE = {"device": "cpu", "dtype": "float64", "backend": "tensor"}

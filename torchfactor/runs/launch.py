@@ -19,8 +19,8 @@ from filelock import FileLock, Timeout
 from torchfactor.core.errors import OptionError
 from torchfactor.runs.build import locate
 from torchfactor.runs.folder import claimed, locked
+from torchfactor.runs.messages import JobsFailed, one_line, show_warning, wants_traceback
 from torchfactor.runs.plan import Cell, Plan
-from torchfactor.runs.trouble import JobsFailed, one_line, show_warning, wants_traceback
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 

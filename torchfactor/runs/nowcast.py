@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchfactor.core.errors import OptionError
 from torchfactor.data.panel import Panel
-from torchfactor.models.forecast import following
+from torchfactor.models.common.forecast import following
 from torchfactor.runs.build import build_named
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run

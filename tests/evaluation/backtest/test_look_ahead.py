@@ -23,7 +23,7 @@ from torchfactor import (
 )
 from torchfactor.data.transform import find_outliers
 from torchfactor.evaluation.unit_root import difference_until_stationary
-from torchfactor.models.base import Model
+from torchfactor.models.common.base import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning")
 

@@ -18,8 +18,8 @@ from torchfactor import BlockFactor, Status, TorchfactorError
 from torchfactor.models.block import erm
 from torchfactor.models.block.layout import Layout
 from torchfactor.models.block.start import start
-from torchfactor.models.blocks import resolve_blocks
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.blocks import resolve_blocks
+from torchfactor.models.common.panels import Panels
 
 EVEN = [0, 1, 2] * 4
 # Blocks of seven, four and three series in no order, and two series in none.

@@ -11,8 +11,8 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 from torchfactor import HierarchicalFactor
 from torchfactor.core.linalg import companion, stationary_covariance
+from torchfactor.models.common.inputs import Labels
 from torchfactor.models.hierarchical.state import Laws, restrictions
-from torchfactor.models.inputs import Labels
 
 PRIOR = torch.tensor([0.3, 0.5, 0.2, 0.15, 8.0, 0.5], dtype=torch.float64)
 MODELS = {

@@ -14,10 +14,10 @@ from torchfactor import HierarchicalFactor, Status, Streams, TorchfactorWarning
 from torchfactor.core.errors import LimitError, OptionError
 from torchfactor.designs.hierarchical import HierarchicalDesign
 from torchfactor.evaluation.hierarchical import hierarchy
+from torchfactor.models.common.inputs import gather
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.hierarchical import step
 from torchfactor.models.hierarchical.state import Moves
-from torchfactor.models.inputs import gather
-from torchfactor.models.panels import Panels
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 

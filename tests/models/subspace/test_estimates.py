@@ -15,7 +15,7 @@ from torchfactor import PCA, DynamicFactor, Streams, Subspace, TorchfactorError,
 from torchfactor.designs.subspace import SubspaceDesign
 from torchfactor.evaluation.metrics import trace_r2
 from torchfactor.evaluation.subspace import inference, prediction
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.subspace import direct, missing, starting_factors
 from torchfactor.models.subspace.weights import estimate_weights
 

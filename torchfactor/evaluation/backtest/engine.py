@@ -14,6 +14,7 @@ from torchfactor.core.devices import resolve_device, resolve_dtype
 from torchfactor.core.errors import DataError, OptionError, TorchfactorWarning
 from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.core.rows import last_true
 from torchfactor.data.calendar import Calendar
 from torchfactor.evaluation.backtest.forecasters import Forecaster, as_forecaster
 from torchfactor.evaluation.backtest.history import read_history
@@ -21,7 +22,7 @@ from torchfactor.evaluation.backtest.origins import Cells, Origins
 from torchfactor.evaluation.backtest.result import BacktestResult
 from torchfactor.evaluation.backtest.tables import assemble, tabulate
 from torchfactor.evaluation.backtest.timetable import Timetable, make_timetable
-from torchfactor.evaluation.backtest.windows import Windows, cut, last_true
+from torchfactor.evaluation.backtest.windows import Windows, cut
 
 # By default, the origins of one batch have at most this many cells.
 _CELLS_PER_BATCH = 2**25

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchfactor.core.errors import LimitError
 from torchfactor.core.linalg import cholesky, diagonal, ridged
+from torchfactor.core.rows import last_true
 from torchfactor.evaluation.backtest.origins import Cells, Origins, Prediction
 from torchfactor.evaluation.backtest.predictors import Predictors
-from torchfactor.evaluation.backtest.windows import last_true
 
 CRITERIA = ("aic", "bic")
 MAX_TERMS, MAX_FORECASTS = 2_000, 50_000_000

@@ -11,13 +11,13 @@ import torch
 
 from torchfactor.core.errors import OptionError
 from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.core.rows import last_true, pick_rows
 from torchfactor.evaluation.backtest import subsets
 from torchfactor.evaluation.backtest.equations import CRITERIA, Moments, Solutions, best, forecast_directly, with_lags
 from torchfactor.evaluation.backtest.origins import Cells, Origins, Prediction, require_model
 from torchfactor.evaluation.backtest.predictors import Sources, freeze_sources, gather_predictors
 from torchfactor.evaluation.backtest.projections import has_dynamics, project
-from torchfactor.evaluation.backtest.windows import last_true, pick_rows
-from torchfactor.models.fit import Fit
+from torchfactor.models.common.fit import Fit
 
 _MOST_LAGS = 1000
 

@@ -15,8 +15,8 @@ from torchfactor.core.errors import DataError, TorchfactorWarning
 from torchfactor.core.limits import check_cells
 from torchfactor.data.frequency import as_period
 from torchfactor.data.panel import Panel
-from torchfactor.models.forecast import following
-from torchfactor.models.inputs import gather
+from torchfactor.models.common.forecast import following
+from torchfactor.models.common.inputs import gather
 
 _DATE_IN_NAME = re.compile(r"(?<!\d)([12]\d{3})(?:[-_ ]?(Q[1-4])|[-_ m]?(\d\d?)(?:[-_ ]?(\d\d))?)(?!\d)", re.I)
 

@@ -11,13 +11,13 @@ from torchfactor.core.linalg import diagonal, outer, ridged, solve_spd
 from torchfactor.core.status import Status
 from torchfactor.core.trees import take
 from torchfactor.data.panel import Panel
-from torchfactor.models.base import blanked
 from torchfactor.models.block.fit import BlockFit
-from torchfactor.models.grouped.result import GroupedFit
-from torchfactor.models.inputs import gather
-from torchfactor.models.panels import Sample
-from torchfactor.models.pca import PCAFit
-from torchfactor.models.static import StaticFit
+from torchfactor.models.common.fit import mask_failed
+from torchfactor.models.common.inputs import gather
+from torchfactor.models.common.panels import Sample
+from torchfactor.models.grouped.fit import GroupedFit
+from torchfactor.models.pca.model import PCAFit
+from torchfactor.models.static.model import StaticFit
 
 _CELLS_PER_PASS = 2**23
 
@@ -56,7 +56,7 @@ def _project(fit: Any, panels: list[Panel]) -> Any:
     elif isinstance(fit, GroupedFit):
         changes["group_factors"] = paths[..., count:].unflatten(-1, fit.group_factors.shape[-2:])
     status = fit.status.masked_fill(new.data.isinf().flatten(1).any(1) & ~fit.failed, Status.INFINITE_VALUE)
-    return blanked(replace(fit, sample=sample, status=status, **changes))
+    return mask_failed(replace(fit, sample=sample, status=status, **changes))
 
 
 def _solve(data: Tensor, loadings: Tensor, noise: Tensor | None) -> Tensor:

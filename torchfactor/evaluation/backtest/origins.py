@@ -12,14 +12,15 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import DataError, OptionError, TorchfactorError, TorchfactorWarning
+from torchfactor.core.rows import last_true
 from torchfactor.core.status import Status
 from torchfactor.data.panel import Panel
 from torchfactor.evaluation.backtest.history import Axes
 from torchfactor.evaluation.backtest.holding import hold, require_holdable
-from torchfactor.evaluation.backtest.windows import Windows, last_true
-from torchfactor.models.block_tables import BlockTable
-from torchfactor.models.blocks import resolve_blocks
-from torchfactor.models.fit import Fit
+from torchfactor.evaluation.backtest.windows import Windows
+from torchfactor.models.common.block_tables import BlockTable
+from torchfactor.models.common.blocks import resolve_blocks
+from torchfactor.models.common.fit import Fit
 from torchfactor.models.hierarchical import HierarchicalFactor
 
 Prepare = Callable[[Tensor], Tensor]

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.errors import OptionError
-from torchfactor.evaluation.backtest.windows import pick_rows
+from torchfactor.core.rows import pick_rows
 from torchfactor.models.block.fit import BlockFit
 from torchfactor.models.dynamic.fit import DynamicFit
 from torchfactor.models.dynamic.structure import GLOBAL
-from torchfactor.models.grouped.result import GroupedFit
+from torchfactor.models.grouped.fit import GroupedFit
 from torchfactor.models.grouped.state import membership
 from torchfactor.models.hierarchical.fit import HierarchicalFit
 from torchfactor.models.subspace.fit import SubspaceFit

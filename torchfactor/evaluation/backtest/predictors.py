@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import OptionError
+from torchfactor.core.rows import pick_rows
 from torchfactor.data.source import listed, quoted
 from torchfactor.evaluation.backtest.origins import Origins, Placed, Prepare, require_model
 from torchfactor.evaluation.backtest.paths import Paths, factor_paths
-from torchfactor.evaluation.backtest.windows import pick_rows
 
 Sources = tuple[tuple[str | None, Any], ...]
 

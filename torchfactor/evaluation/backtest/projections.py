@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import OptionError
+from torchfactor.core.rows import last_true, pick_rows
 from torchfactor.evaluation.backtest.origins import Cells, Fitted, Origins, Prediction
-from torchfactor.evaluation.backtest.windows import last_true, pick_rows
+from torchfactor.models.common.levels.fit import LevelsFit
 from torchfactor.models.dynamic.fit import DynamicFit
-from torchfactor.models.levels import LevelsFit
 
 _LEFT_OUT = "the target is constant, or has fewer than {} observations"
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from torchfactor.core.errors import OptionError
+from torchfactor.core.rows import last_true
 from torchfactor.data.frequency import frequency_of
 from torchfactor.evaluation.backtest.origins import Cells, Origins, Prediction
 from torchfactor.evaluation.backtest.timetable import Timetable
-from torchfactor.evaluation.backtest.windows import last_true
 
 _NO_REASON = "the forecast is not finite"
 

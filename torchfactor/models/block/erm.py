@@ -16,8 +16,8 @@ from torch import Tensor
 from torchfactor.core.linalg import diagonal, eye_like, inverse_and_logdet, orthonormalise, outer
 from torchfactor.core.loop import Outcome
 from torchfactor.models.block.layout import Slots, Structure
-from torchfactor.models.components import regress_series
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.components import regress_series
+from torchfactor.models.common.panels import Panels
 
 
 class State(NamedTuple):

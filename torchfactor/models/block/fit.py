@@ -13,9 +13,9 @@ from torch import Tensor
 from torchfactor.data.source import listed
 from torchfactor.models.block import erm
 from torchfactor.models.block.layout import Layout, Structure
-from torchfactor.models.fit import FactorFit
-from torchfactor.models.panels import Panels, over_time
-from torchfactor.models.summary import frame
+from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.models.common.panels import Panels, over_time
+from torchfactor.models.common.summary import frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

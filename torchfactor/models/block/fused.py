@@ -17,8 +17,8 @@ from torchfactor.core.trees import put, take
 from torchfactor.models.block.erm import Solution, State
 from torchfactor.models.block.layout import Layout, Structure
 from torchfactor.models.block.start import LEAST_NOISE, start
-from torchfactor.models.components import variance_floor
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.components import variance_floor
+from torchfactor.models.common.panels import Panels
 
 # Products within a block cost its size per series, and its start the square of that. Larger blocks do without.
 _LARGEST = 64

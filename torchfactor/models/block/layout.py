@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import check_state_size
-from torchfactor.models.blocks import Blocks
+from torchfactor.models.common.blocks import Blocks
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,16 +15,17 @@ from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_choice, require_int
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import put
-from torchfactor.models.base import Context, Model, blanked
 from torchfactor.models.block import erm, fused
 from torchfactor.models.block.fit import BlockFit
 from torchfactor.models.block.layout import Layout, Structure
 from torchfactor.models.block.rotation import turn_blocks, turn_common
 from torchfactor.models.block.start import start
-from torchfactor.models.blocks import freeze_blocks, resolve_blocks
-from torchfactor.models.components import variance_floor
-from torchfactor.models.inputs import Input, Labels
-from torchfactor.models.panels import Panels, Sample
+from torchfactor.models.common.base import Context, Model
+from torchfactor.models.common.blocks import freeze_blocks, resolve_blocks
+from torchfactor.models.common.components import variance_floor
+from torchfactor.models.common.fit import mask_failed
+from torchfactor.models.common.inputs import Input, Labels
+from torchfactor.models.common.panels import Panels, Sample
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class BlockFactor(Model[BlockFit]):
     max_iter: int = 2000
     tol: float = 1e-4
 
-    _cells_per_pass: ClassVar[int | None] = 2**21
+    _numbers_per_cell: ClassVar[float | None] = 1
+    _per_series: ClassVar[tuple[str, ...]] = ("blocks",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -138,7 +140,7 @@ class BlockFactor(Model[BlockFit]):
         if len(left):  # They have gaps or faults, or need the exact start.
             rest = super()._fit(Input(data[left], lengths[left], labels.of(left.tolist()), True), "fused", None)
             put(replace(fits, sample=replace(sample, labels=None)), left, rest)  # type: ignore[arg-type]
-        return blanked(fits)
+        return mask_failed(fits)
 
     def _estimate(self, panels: Panels, context: Context) -> BlockFit:
         layout = self._layout(context.sample.labels)

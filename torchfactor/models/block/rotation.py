@@ -10,7 +10,7 @@ from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.linalg import outer
 from torchfactor.models.block.erm import sum_by_block
 from torchfactor.models.block.layout import Slots
-from torchfactor.models.fit import factor_signs
+from torchfactor.models.common.factor_fit import factor_signs
 
 
 def turn_common(factors: Tensor, loadings: Tensor, noise: Tensor, fused: bool) -> tuple[Tensor, Tensor]:

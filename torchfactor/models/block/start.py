@@ -5,13 +5,13 @@ import torch
 
 from torchfactor.models.block.erm import State
 from torchfactor.models.block.layout import Layout, Structure
-from torchfactor.models.components import (
+from torchfactor.models.common.components import (
     principal_components,
     principal_directions,
     regress_series,
     series_moments,
 )
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.panels import Panels
 
 # EM leaves a variance near zero only very slowly, so none starts below this share of its series' mean square.
 LEAST_NOISE = 0.01

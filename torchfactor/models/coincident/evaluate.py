@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchfactor.core.linalg import diagonal
 from torchfactor.core.status import Status
-from torchfactor.models.base import Context
 from torchfactor.models.coincident.fit import CoincidentFit, Internal
 from torchfactor.models.coincident.system import Indexes
-from torchfactor.models.levels import Faults, in_type, warn_if_negative
-from torchfactor.statespace import augmented
+from torchfactor.models.common.base import Context
+from torchfactor.models.common.levels.fit import Faults, in_type, warn_if_negative
+from torchfactor.statespace.diffuse import augmented
 
 
 def evaluate(

@@ -10,21 +10,22 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.core.autoregression import LARGEST_CORRELATION, bounded
 from torchfactor.core.errors import OptionError
+from torchfactor.core.hessian import covariance, delta_errors
 from torchfactor.core.loop import Callback
-from torchfactor.core.maximise import LARGEST_CORRELATION, bounded, covariance, delta_errors
 from torchfactor.core.status import Status
 from torchfactor.core.trees import repeat, unbatched
 from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Structure
 from torchfactor.models.coincident.system import Blueprint, Indexes
 from torchfactor.models.coincident.tables import index_table, parameter_table, with_errors
-from torchfactor.models.fit import FactorFit
-from torchfactor.models.forecast import Forecast
-from torchfactor.models.inputs import Data, Labels, gather
-from torchfactor.models.levels import LevelsFit, in_type, lengthened
-from torchfactor.models.panels import over_time
-from torchfactor.models.summary import frame
-from torchfactor.statespace.sparse import Moments
+from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.models.common.forecast import Forecast
+from torchfactor.models.common.inputs import Data, Labels, gather
+from torchfactor.models.common.levels.fit import LevelsFit, in_type, lengthened
+from torchfactor.models.common.panels import over_time
+from torchfactor.models.common.summary import frame
+from torchfactor.statespace.diffuse.sparse import Moments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,28 +2,29 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from torchfactor.core.autoregression import bounded, partial_autocorrelations, unbounded
 from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.loop import Callback
-from torchfactor.core.maximise import bounded, maximise, partial_autocorrelations, unbounded
+from torchfactor.core.maximise import maximise
 from torchfactor.core.options import require_choice, require_int, require_real
 from torchfactor.core.status import Status
-from torchfactor.models.aggregation import CONVERSIONS
-from torchfactor.models.base import Context
 from torchfactor.models.coincident import start
 from torchfactor.models.coincident.evaluate import evaluate
 from torchfactor.models.coincident.fit import CoincidentFit, Earlier, Internal
 from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Free, Structure
 from torchfactor.models.coincident.system import Blueprint, Indexes
-from torchfactor.models.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
-from torchfactor.models.fit import factor_signs
-from torchfactor.models.inputs import Input, Labels
-from torchfactor.models.levels import LevelsModel, in_type, warn
+from torchfactor.models.common.base import Context
+from torchfactor.models.common.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
+from torchfactor.models.common.factor_fit import factor_signs
+from torchfactor.models.common.inputs import Input, Labels
+from torchfactor.models.common.levels.aggregation import CONVERSIONS
+from torchfactor.models.common.levels.fit import LevelsModel, in_type, warn
 
 _LONGEST_LAG = 24
 _MOST_STARTS = 1000
@@ -62,6 +63,8 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
     regressors: Sequence[Hashable] | Mapping[Any, Sequence[Hashable] | None] = field(default=(), kw_only=True)
     starts: int = field(default=8, kw_only=True)
     max_iter: int = field(default=1000, kw_only=True)
+
+    _per_series: ClassVar[tuple[str, ...]] = ("aggregation", "ratios", "idiosyncratic_lags")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfactor.core.autoregression import unbounded
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.linalg import ridged, solve_spd, symmetric
-from torchfactor.core.maximise import unbounded
 from torchfactor.core.random import Streams
+from torchfactor.core.rows import first_true, last_true
 from torchfactor.core.status import Status
-from torchfactor.models.aggregation import first_true, last_true, neighbours
 from torchfactor.models.coincident.structure import Free, Structure
 from torchfactor.models.coincident.system import Indexes
-from torchfactor.models.levels import Faults, collinear
+from torchfactor.models.common.levels.aggregation import neighbours
+from torchfactor.models.common.levels.fit import Faults, collinear
 
 _FILTER_LENGTH = 24
 

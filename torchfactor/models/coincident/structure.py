@@ -8,9 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.core.autoregression import bounded, stationary_autoregression
 from torchfactor.core.errors import OptionError
-from torchfactor.core.maximise import bounded, stationary_autoregression
-from torchfactor.models.inputs import Labels
+from torchfactor.models.common.inputs import Labels
 
 if TYPE_CHECKING:
     from torchfactor.models.coincident.model import CoincidentIndex

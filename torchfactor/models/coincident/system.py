@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.limits import check_state_size
-from torchfactor.models.aggregation import Cumulator, Drivers, aggregate, rows_needed, total_weight
 from torchfactor.models.coincident.structure import Structure
-from torchfactor.models.levels import Estimates, Problem
-from torchfactor.statespace import augmented
-from torchfactor.statespace.sparse import ONE, Layout, Moments, Part, System, holding
+from torchfactor.models.common.levels.aggregation import Cumulator, Drivers, aggregate, rows_needed, total_weight
+from torchfactor.models.common.levels.fit import Estimates, Problem
+from torchfactor.statespace.diffuse import augmented
+from torchfactor.statespace.diffuse.sparse import ONE, Layout, Moments, Part, System, holding
 
 # A linear function: weights by position in the flattened `Params`, where `ONE` stands for a constant.
 Linear = dict[int, float]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchfactor.models.summary import frame
+from torchfactor.models.common.summary import frame
 
 if TYPE_CHECKING:
     from torchfactor.models.coincident.fit import CoincidentFit

@@ -4,3 +4,4 @@ from torchfactor.models.disaggregation.fit import DisaggregationFit
 from torchfactor.models.disaggregation.model import Disaggregation
 
 __all__ = ["Disaggregation", "DisaggregationFit"]
+STORED = {"Disaggregation": Disaggregation, "DisaggregationFit": DisaggregationFit}

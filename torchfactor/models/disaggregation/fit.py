@@ -12,13 +12,13 @@ from torch import Tensor
 from torchfactor.core.linalg import diagonal
 from torchfactor.core.loop import Callback
 from torchfactor.core.status import Status
+from torchfactor.models.common.forecast import Forecast
+from torchfactor.models.common.inputs import Labels
+from torchfactor.models.common.levels.fit import LevelsFit, lengthened
+from torchfactor.models.common.summary import frame
 from torchfactor.models.disaggregation.inputs import default_names, gather_pair
 from torchfactor.models.disaggregation.search import standard_error
 from torchfactor.models.disaggregation.system import Regression
-from torchfactor.models.forecast import Forecast
-from torchfactor.models.inputs import Labels
-from torchfactor.models.levels import LevelsFit, lengthened
-from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

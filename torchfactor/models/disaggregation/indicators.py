@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfactor.core.maximise import LARGEST_CORRELATION
-from torchfactor.models.aggregation import Cumulator, neighbours
+from torchfactor.core.autoregression import LARGEST_CORRELATION
+from torchfactor.models.common.levels.aggregation import Cumulator, neighbours
 
 
 class Filled(NamedTuple):

@@ -13,8 +13,8 @@ from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.limits import check_cells
 from torchfactor.data.frequency import MONTHS, frequency_of
 from torchfactor.data.panel import Panel
-from torchfactor.models.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
-from torchfactor.models.inputs import Input, Labels, gather
+from torchfactor.models.common.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
+from torchfactor.models.common.inputs import Input, Labels, gather
 
 _PANDAS = pd.Series | pd.DataFrame
 _UNREAD = ("string", "date")

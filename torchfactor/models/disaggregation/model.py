@@ -7,22 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfactor.core.autoregression import LARGEST_CORRELATION
 from torchfactor.core.devices import resolve_device, resolve_dtype
 from torchfactor.core.errors import OptionError
 from torchfactor.core.loop import Callback
-from torchfactor.core.maximise import LARGEST_CORRELATION
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
 from torchfactor.core.status import Status
 from torchfactor.data.panel import Panel
-from torchfactor.models.aggregation import CONVERSIONS
-from torchfactor.models.base import Context
+from torchfactor.models.common.base import Context
+from torchfactor.models.common.inputs import Input, Labels
+from torchfactor.models.common.levels.aggregation import CONVERSIONS
+from torchfactor.models.common.levels.fit import LevelsModel, in_type, warn, warn_if_negative
 from torchfactor.models.disaggregation.fit import DisaggregationFit, Earlier
 from torchfactor.models.disaggregation.inputs import gather_pair, target_first
 from torchfactor.models.disaggregation.search import search
 from torchfactor.models.disaggregation.system import Regression
-from torchfactor.models.inputs import Input, Labels
-from torchfactor.models.levels import LevelsModel, in_type, warn, warn_if_negative
-from torchfactor.statespace import augmented
+from torchfactor.statespace.diffuse import augmented
 
 METHODS = ("chow-lin", "fernandez", "litterman", "denton", "adl")
 STARTS = ("stationary", "fixed", "random")

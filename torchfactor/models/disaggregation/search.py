@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfactor.core.autoregression import bounded, unbounded
+from torchfactor.core.hessian import covariance
 from torchfactor.core.loop import Callback
-from torchfactor.core.maximise import bounded, covariance, maximise, unbounded
+from torchfactor.core.maximise import maximise
 from torchfactor.models.disaggregation.system import Regression, coefficients
-from torchfactor.statespace import augmented
+from torchfactor.statespace.diffuse import augmented
 
 _GRID_POINTS, _PEAKS = 12, 2
 # Summed over an even number of rows, a zigzag cancels. So a rho near -1 can fit about as well as any other while

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchfactor.core.rows import first_true, last_true
 from torchfactor.core.status import Status
-from torchfactor.models import aggregation
-from torchfactor.models.aggregation import Cumulator, Drivers, first_true, last_true
+from torchfactor.models.common.levels import aggregation
+from torchfactor.models.common.levels.aggregation import Cumulator, Drivers
+from torchfactor.models.common.levels.fit import Estimates, Faults, Problem, collinear
 from torchfactor.models.disaggregation.indicators import Filled, Response, fill, forecast_variance
-from torchfactor.models.levels import Estimates, Faults, Problem, collinear
-from torchfactor.statespace.sparse import ONE, Layout, Moments, Part, System, holding
+from torchfactor.statespace.diffuse.sparse import ONE, Layout, Moments, Part, System, holding
 
 if TYPE_CHECKING:
     from torchfactor.models.disaggregation.model import Disaggregation

@@ -6,12 +6,12 @@ from torch.nn.functional import pad
 
 from torchfactor.core.accelerate import Squarem
 from torchfactor.core.linalg import cholesky, diagonal, pack, ridged, solve_spd, symmetric
-from torchfactor.models.components import series_moments
+from torchfactor.models.common.components import series_moments
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.dynamic.infer import infer
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, weight_matrix
 from torchfactor.models.dynamic.series import MAX_PERSISTENCE, regress, restricted_solve, update_series
-from torchfactor.models.panels import Panels
-from torchfactor.statespace.collapsed import TransitionSums
+from torchfactor.statespace.kalman.collapsed import TransitionSums
 
 
 def step(problem: Problem, params: Params) -> tuple[Params, Tensor]:

@@ -14,19 +14,20 @@ from torchfactor.core.linalg import diagonal, outer, unpack
 from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_int
 from torchfactor.core.trees import unbatched
-from torchfactor.models.base import Context
+from torchfactor.models.common.apply import matched, with_data
+from torchfactor.models.common.base import Context
+from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.models.common.fit import delivered
+from torchfactor.models.common.forecast import Forecast, check_forecast
+from torchfactor.models.common.inputs import Data
+from torchfactor.models.common.panels import over_time
+from torchfactor.models.common.summary import frame
 from torchfactor.models.dynamic import news, responses
 from torchfactor.models.dynamic.infer import infer
 from torchfactor.models.dynamic.predict import expected_cells, given, predict_rows
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, flag_off_grid, weight_matrix
 from torchfactor.models.dynamic.rotation import normalise
 from torchfactor.models.dynamic.structure import Structure
-from torchfactor.models.fit import FactorFit
-from torchfactor.models.forecast import Forecast, check_forecast
-from torchfactor.models.inputs import Data
-from torchfactor.models.panels import over_time
-from torchfactor.models.reuse import delivered, matched, with_data
-from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 from torchfactor.core.linalg import outer, pack
 from torchfactor.models.dynamic.precision import solve_path
 from torchfactor.models.dynamic.problem import Params, Problem, collapse
-from torchfactor.statespace import fused, tensor
-from torchfactor.statespace.collapsed import Collapsed, TransitionSums
+from torchfactor.statespace.kalman import fused, tensor
+from torchfactor.statespace.kalman.collapsed import Collapsed, TransitionSums
 
 
 class Path(NamedTuple):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.panels import Panels
 
 
 class Adjacent(NamedTuple):

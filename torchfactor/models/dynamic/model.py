@@ -12,19 +12,20 @@ from torchfactor.core.limits import check_state_size
 from torchfactor.core.loop import Callback, Outcome, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int
 from torchfactor.core.trees import concatenate, take, tree_map, where
-from torchfactor.models.base import Context, Model
-from torchfactor.models.blocks import freeze_blocks, resolve_blocks
-from torchfactor.models.components import variance_floor
-from torchfactor.models.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
+from torchfactor.models.common.base import Context, Model
+from torchfactor.models.common.blocks import freeze_blocks, resolve_blocks
+from torchfactor.models.common.components import variance_floor
+from torchfactor.models.common.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
+from torchfactor.models.common.inputs import Input, Labels
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.dynamic import em
 from torchfactor.models.dynamic.fit import DynamicFit, evaluate
 from torchfactor.models.dynamic.precision import similar_bands
 from torchfactor.models.dynamic.problem import Params, Problem, arrange, flag_off_grid
 from torchfactor.models.dynamic.starts import STARTS, first_start, starting_factors
 from torchfactor.models.dynamic.structure import AGGREGATIONS, GLOBAL, FactorBlock, Structure, aggregation_weights
-from torchfactor.models.inputs import Input, Labels
-from torchfactor.models.panels import Panels
-from torchfactor.statespace import banded, fused
+from torchfactor.statespace.banded import smoother as banded
+from torchfactor.statespace.kalman import fused
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class DynamicFactor(Model[DynamicFit]):
     start: str = "auto"
     accelerate: bool = True
 
-    _cells_per_pass: ClassVar[int | None] = 2**22
+    _numbers_per_cell: ClassVar[float | None] = 0.5
+    _per_series: ClassVar[tuple[str, ...]] = ("blocks", "aggregation", "ratios")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -21,14 +21,14 @@ from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.options import require_real
 from torchfactor.core.status import Status
+from torchfactor.models.common.forecast import following
+from torchfactor.models.common.inputs import Input
+from torchfactor.models.common.panels import Sample
+from torchfactor.models.common.summary import Summary
 from torchfactor.models.dynamic.precision import solve_path
 from torchfactor.models.dynamic.predict import expected_cells, given, predict_rows
 from torchfactor.models.dynamic.problem import Params, flag_off_grid
 from torchfactor.models.dynamic.structure import GLOBAL, Structure
-from torchfactor.models.forecast import following
-from torchfactor.models.inputs import Input
-from torchfactor.models.panels import Sample
-from torchfactor.models.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

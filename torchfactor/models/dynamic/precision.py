@@ -17,7 +17,7 @@ from torchfactor.core.linalg import diagonal, eye_like, inverse_and_logdet, matv
 from torchfactor.core.trees import tree_map
 from torchfactor.models.dynamic.links import Links, add_at, carry_and_spread, pick
 from torchfactor.models.dynamic.problem import Aggregates, Params, Problem, collapse
-from torchfactor.statespace.banded import solve_banded
+from torchfactor.statespace.banded.smoother import solve_banded
 
 MAX_BAND_CELLS = 2**28
 _BAND_CELLS_PER_PASS = {"cpu": 2**24, "cuda": 2**27}

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchfactor.core.errors import LimitError
 from torchfactor.core.trees import in_slices
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.dynamic.links import latest_seen, pick
 from torchfactor.models.dynamic.precision import MAX_BAND_CELLS, band_shape, solve_path
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, arrange, weight_matrix
 from torchfactor.models.dynamic.structure import Structure
-from torchfactor.models.panels import Panels
 
 _CELLS_PER_PASS = 2**24
 

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.linalg import packed_outer, skinny
+from torchfactor.core.linalg import narrow_product, packed_outer
 from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
+from torchfactor.models.common.panels import Panels, Sample
 from torchfactor.models.dynamic.links import Links, find_links
 from torchfactor.models.dynamic.structure import Structure
-from torchfactor.models.panels import Panels, Sample
-from torchfactor.statespace import products
+from torchfactor.statespace.kalman import products
 
 
 class Params(NamedTuple):
@@ -100,9 +100,9 @@ def collapse(problem: Problem, params: Params) -> tuple[Tensor, Tensor, Tensor]:
         return products.collapse(problem.gapped, loadings, noise)
     weighted = loadings / noise[..., None]
     pairs = packed_outer(loadings, weighted)
-    information = pairs.sum(1, keepdim=True) if panels.balanced else skinny(panels.observed, pairs)
+    information = pairs.sum(1, keepdim=True) if panels.balanced else narrow_product(panels.observed, pairs)
     apart = (panels.counts * (2 * math.pi * noise).log() + panels.squares / noise).sum(-1)
-    return information, skinny(panels.values, weighted), -0.5 * apart
+    return information, narrow_product(panels.values, weighted), -0.5 * apart
 
 
 def weight_matrix(structure: Structure, like: Tensor) -> Tensor:

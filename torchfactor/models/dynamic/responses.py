@@ -15,9 +15,9 @@ from torchfactor.core.linalg import covariance_root, matvec
 from torchfactor.core.options import require_int, require_real
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import repeat
+from torchfactor.models.common.inputs import Input
 from torchfactor.models.dynamic.problem import Params, aggregate, weight_matrix
 from torchfactor.models.dynamic.structure import Structure
-from torchfactor.models.inputs import Input
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

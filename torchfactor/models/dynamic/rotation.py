@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.linalg import cholesky, ridged, symmetric
+from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.dynamic.problem import Params
 from torchfactor.models.dynamic.structure import Structure
-from torchfactor.models.fit import factor_signs
 
 
 def normalise(params: Params, second: Tensor, structure: Structure, fused: bool) -> tuple[Params, Tensor]:

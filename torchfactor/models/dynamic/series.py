@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.linalg import outer, pack, packed_outer, skinny, solve_packed
+from torchfactor.core.linalg import narrow_product, outer, pack, packed_outer, solve_packed
 from torchfactor.models.dynamic.infer import Path, Posterior
 from torchfactor.models.dynamic.links import Links, add_at, carry_and_spread, pick
 from torchfactor.models.dynamic.problem import Params, Problem
-from torchfactor.statespace.products import accumulate
+from torchfactor.statespace.kalman.products import accumulate
 
 MAX_PERSISTENCE = 0.999
 
@@ -70,8 +70,8 @@ def _white_moments(problem: Problem, posterior: Posterior) -> tuple[Tensor, Tens
     if problem.gapped is not None:
         gram, cross = accumulate(problem.gapped, posterior.means, second)
     else:
-        gram = second.sum(1, keepdim=True) if panels.balanced else skinny(panels.observed.mT, second)
-        cross = skinny(panels.values.mT, posterior.means)
+        gram = second.sum(1, keepdim=True) if panels.balanced else narrow_product(panels.observed.mT, second)
+        cross = narrow_product(panels.values.mT, posterior.means)
     if problem.aggregates is None or posterior.path is None:
         return gram, cross, panels.squares, panels.counts
     covered = problem.aggregates.covered

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.models.components import principal_components, regress_series, series_moments
+from torchfactor.models.common.components import principal_components, regress_series, series_moments
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.dynamic.structure import Structure
-from torchfactor.models.panels import Panels
 from torchfactor.models.subspace import starting_factors as subspace_factors
 
 _SPARE_FACTORS = 4

@@ -12,14 +12,14 @@ from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.errors import LimitError, OptionError
 from torchfactor.core.loop import iterate
 from torchfactor.core.options import require_choice, require_int, require_real
-from torchfactor.models.base import Context, Model
-from torchfactor.models.fit import factor_signs
-from torchfactor.models.grouped.result import GroupedFit
+from torchfactor.models.common.base import Context, Model
+from torchfactor.models.common.factor_fit import factor_signs
+from torchfactor.models.common.inputs import Labels
+from torchfactor.models.common.panels import Panels
+from torchfactor.models.grouped.fit import GroupedFit
 from torchfactor.models.grouped.search import Search, Space
 from torchfactor.models.grouped.state import Assessment, Pool, State, criterion, firmness, membership
 from torchfactor.models.grouped.step import assess, step
-from torchfactor.models.inputs import Labels
-from torchfactor.models.panels import Panels
 
 _MOST_GROUPS, _MOST_FACTORS, _MOST_STARTS = 100, 100, 10_000
 _MOST_COLUMNS = 2_000
@@ -61,7 +61,7 @@ class GroupedFactor(Model[GroupedFit]):
     n_starts: int = 64
     seed: int = 0
 
-    _cells_per_pass: ClassVar[int | None] = 2**21
+    _numbers_per_cell: ClassVar[float | None] = 1
 
     def __post_init__(self) -> None:
         # Sizes are often those of an earlier fit, or come from an array.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import concatenate, put, take
-from torchfactor.models.components import principal_components
+from torchfactor.models.common.components import principal_components
 from torchfactor.models.grouped.starts import Partitions, match_ranks, shared_directions
 from torchfactor.models.grouped.state import Candidates, Pool, State, firmness, leading
 from torchfactor.models.grouped.step import assess, converge, warm

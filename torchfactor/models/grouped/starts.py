@@ -6,8 +6,8 @@ from torch import Tensor
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.linalg import orthonormalise, symmetric
 from torchfactor.core.random import Streams
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.grouped.state import State, membership
-from torchfactor.models.panels import Panels
 
 # Correlating each series with at most this many others keeps the cost linear in their number.
 _LANDMARKS = 256

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.panels import Panels
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from torchfactor.models.grouped.state import Assessment, Candidates, Pool, State
 from torchfactor.models.grouped.tensor import advance
 
 STEP = Kernel(
-    [Path(__file__).with_name(name) for name in ("packs.h", "step.h")],
+    [Path(__file__).parent / "kernels" / name for name in ("packs.h", "step.h")],
     reals=("factors", "scale", "tol", "values", "observed", "squares", "result", "loadings", "residuals", "pic"),
     integers=("panel", "low", "high", "smallest", "lengths", "order", "patterns", "groups", "ranks"),
     sizes=("periods", "series", "n_groups", "width", "move", "improve", "warming", "rounds"),

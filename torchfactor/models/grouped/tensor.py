@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchfactor.core.linalg import cholesky, diagonal, ridged, solve_spd
 from torchfactor.core.trees import take
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.grouped.state import (
     Assessment,
     Candidates,
@@ -15,7 +16,6 @@ from torchfactor.models.grouped.state import (
     membership,
     ridge,
 )
-from torchfactor.models.panels import Panels
 
 
 def advance(pool: Pool, candidates: Candidates, state: State, move: bool) -> tuple[Assessment, Tensor]:

@@ -4,3 +4,4 @@ from torchfactor.models.hierarchical.fit import HierarchicalFit
 from torchfactor.models.hierarchical.model import HierarchicalFactor
 
 __all__ = ["HierarchicalFactor", "HierarchicalFit"]
+STORED = {"HierarchicalFactor": HierarchicalFactor, "HierarchicalFit": HierarchicalFit}

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.linalg import ridged, solve_spd
-from torchfactor.models.components import principal_directions
-from torchfactor.models.criteria import choose_count
-from torchfactor.models.fit import factor_signs
-from torchfactor.models.summary import frame
+from torchfactor.models.common.components import principal_directions
+from torchfactor.models.common.criteria import choose_count
+from torchfactor.models.common.factor_fit import factor_signs
+from torchfactor.models.common.summary import frame
 
 if TYPE_CHECKING:
     from torchfactor.models.hierarchical.fit import HierarchicalFit

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 from torch.nn.functional import pad
 
-from torchfactor.core.addressed import branch, normal_at
+from torchfactor.core.counter_random import branch, normal_at
 from torchfactor.core.errors import TorchfactorWarning
 from torchfactor.models.hierarchical.dynamics import simulate
 from torchfactor.models.hierarchical.state import Laws, Moves, State, lay_out

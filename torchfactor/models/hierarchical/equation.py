@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
-from torchfactor.core.addressed import normal_at, try_gamma, uniform_at
+from torchfactor.core.counter_random import normal_at, try_gamma, uniform_at
 from torchfactor.core.linalg import cholesky, matvec, outer
 from torchfactor.models.hierarchical.state import Laws, Problem, State
 

@@ -13,8 +13,13 @@ from torchfactor.core.errors import OptionError
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.options import require_choice, require_int, require_real
 from torchfactor.core.status import Status
-from torchfactor.models.fit import FactorFit
-from torchfactor.models.forecast import Forecast, check_forecast
+from torchfactor.models.common.apply import with_data
+from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.models.common.fit import delivered
+from torchfactor.models.common.forecast import Forecast, check_forecast
+from torchfactor.models.common.inputs import Data
+from torchfactor.models.common.panels import over_time
+from torchfactor.models.common.summary import frame
 from torchfactor.models.hierarchical import comparison, diagnostics, revision, tables
 from torchfactor.models.hierarchical.dynamics import in_passes
 from torchfactor.models.hierarchical.posterior import AXES, block_means, by_quantity
@@ -22,10 +27,6 @@ from torchfactor.models.hierarchical.predictive import predictive
 from torchfactor.models.hierarchical.redraw import redrawn
 from torchfactor.models.hierarchical.revision import Revision
 from torchfactor.models.hierarchical.tree import Tree
-from torchfactor.models.inputs import Data
-from torchfactor.models.panels import over_time
-from torchfactor.models.reuse import delivered, with_data
-from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

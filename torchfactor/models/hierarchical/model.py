@@ -19,9 +19,12 @@ from torchfactor.core.options import require_choice, require_flag, require_int, 
 from torchfactor.core.random import Streams
 from torchfactor.core.status import Status
 from torchfactor.core.trees import all_close, repeat
-from torchfactor.models.base import Context, Model
-from torchfactor.models.blocks import freeze_blocks, resolve_blocks
-from torchfactor.models.dating import warn_if_periods_skipped
+from torchfactor.models.common.base import Context, Model
+from torchfactor.models.common.blocks import Blocks, freeze_blocks, resolve_blocks
+from torchfactor.models.common.dating import warn_if_periods_skipped
+from torchfactor.models.common.inputs import Data, Input, Labels, gather
+from torchfactor.models.common.panels import Panels
+from torchfactor.models.common.stationarity import warn_if_nonstationary
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
 from torchfactor.models.hierarchical.fit import HierarchicalFit
 from torchfactor.models.hierarchical.posterior import largest_rhat, summarise
@@ -30,9 +33,6 @@ from torchfactor.models.hierarchical.start import component_paths, random_paths,
 from torchfactor.models.hierarchical.state import lay_out
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import MOST_LAGS, PerNode, Tree, build_tree, node_name, per_node
-from torchfactor.models.inputs import Data, Input, Labels, gather
-from torchfactor.models.panels import Panels
-from torchfactor.models.stationarity import warn_if_nonstationary
 
 _PRIORS = ("prior_loading_mean", "prior_loading_var", "prior_ar_mean", "prior_ar_var", "prior_dof", "prior_scale")
 _MOST_SWEEPS = 2**31 - 1
@@ -102,6 +102,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
 
     # The folder and the seconds between saves. `fit` sets them on a copy, since they are not options of the model.
     _saving: ClassVar[tuple[str, float] | None] = None
+    _per_series: ClassVar[tuple[str, ...]] = ("blocks", "idiosyncratic_lags")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -183,6 +184,9 @@ class HierarchicalFactor(Model[HierarchicalFit]):
             leaders=self.leaders or {},
             lagged_leaders=self.lagged_leaders,
         )
+
+    def _block_labels(self, blocks: Blocks) -> tuple[Any, ...]:
+        return blocks.labels
 
     def _min_periods(self, labels: Labels) -> int:
         return sum(self._tree(labels).shape) + 2

@@ -13,14 +13,14 @@ from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.options import require_flag, require_int, require_real
 from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
+from torchfactor.models.common import apply
+from torchfactor.models.common.inputs import Data, Input, Labels
+from torchfactor.models.common.summary import frame
 from torchfactor.models.hierarchical.conditional import expected_values
 from torchfactor.models.hierarchical.diagnostics import quantiles
 from torchfactor.models.hierarchical.dynamics import in_passes
 from torchfactor.models.hierarchical.posterior import Posterior, laws_of
 from torchfactor.models.hierarchical.tree import node_name
-from torchfactor.models.inputs import Data, Input, Labels
-from torchfactor.models.reuse import lined_up
-from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,7 +70,7 @@ class Revision:
 
 def matched(fit: "HierarchicalFit", data: Data) -> tuple[Input, "HierarchicalFit"]:
     """Read new data with their columns in the fit's order, and return the fit as a batch with as many panels."""
-    given = lined_up(fit, data)
+    given = apply.matched(fit, data)[0]
     fits, count = fit.as_batch(), len(given.data)
     if len(fits) < count:  # Views, since a copy of the draws for each panel may not fit into memory.
         fits = tree_map(lambda tensor: tensor.expand(count, *tensor.shape[1:]), fits)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.addressed import uniform_at
+from torchfactor.core.counter_random import uniform_at
 from torchfactor.models.hierarchical.equation import (
     SHEAR_SLOT,
     filters_of,

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchfactor.core.addressed import branch, normal_at
+from torchfactor.core.counter_random import branch, normal_at
 from torchfactor.core.linalg import cholesky, diagonal, eye_like
-from torchfactor.models.components import principal_components
+from torchfactor.models.common.components import principal_components
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.hierarchical.state import Laws, Moves, Problem, State, restrictions
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import Tree
-from torchfactor.models.panels import Panels
 
 _SETTLING_SWEEPS = 5
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.addressed import branch
+from torchfactor.core.counter_random import branch
 from torchfactor.core.trees import repeat
 from torchfactor.models.hierarchical.tree import Tree
 

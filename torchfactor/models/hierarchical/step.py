@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.addressed import branch
+from torchfactor.core.counter_random import branch
 from torchfactor.core.linalg import matvec
 from torchfactor.models.hierarchical.equation import (
     AR_SLOT,
@@ -27,7 +27,7 @@ from torchfactor.models.hierarchical.equation import (
 )
 from torchfactor.models.hierarchical.shear import shear
 from torchfactor.models.hierarchical.state import EDGES, GAPS, Group, Laws, Moves, Problem, State
-from torchfactor.statespace.precision_sampler import band_of_windows, draw_banded, sum_windows
+from torchfactor.statespace.banded.sampler import band_of_windows, draw_banded, sum_windows
 
 
 def sweep(problem: Problem, state: State, number: int, moves: Moves) -> State:

@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfactor.core import addressed
+from torchfactor.core import counter_random as addressed
 from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.trees import tree_map
 from torchfactor.models.hierarchical import step
 from torchfactor.models.hierarchical.state import EDGES, GAPS, Group, Moves, Problem, State
-from torchfactor.statespace import precision_sampler
+from torchfactor.statespace.banded import sampler as precision_sampler
 
 STEP = Kernel(
     [
         addressed.SOURCE,
         precision_sampler.SOURCE,
-        *(Path(__file__).with_name(name) for name in ("equation.h", "step.h")),
+        *(Path(__file__).parent / "kernels" / name for name in ("equation.h", "step.h")),
     ],
     reals=("values", "loadings", "ar", "variance", "density", "missing", "free", "prior"),
     integers=("plan", "spans", "keys"),

@@ -6,9 +6,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.models.common.summary import frame
 from torchfactor.models.hierarchical.diagnostics import bulk_ess, quantiles, rhat, tail_ess
 from torchfactor.models.hierarchical.posterior import AXES, block_means
-from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
     from torchfactor.models.hierarchical.fit import HierarchicalFit

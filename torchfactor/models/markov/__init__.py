@@ -3,3 +3,4 @@
 from torchfactor.models.markov.model import MarkovFit, MarkovSwitching
 
 __all__ = ["MarkovFit", "MarkovSwitching"]
+STORED = {"MarkovSwitching": MarkovSwitching, "MarkovFit": MarkovFit}

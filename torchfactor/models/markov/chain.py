@@ -10,7 +10,7 @@ from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.random import Streams
 
 CHAIN = Kernel(
-    [Path(__file__).with_name("chain.h")],
+    [Path(__file__).parent / "kernels" / "chain.h"],
     reals=("densities", "transition", "initial", "filtered", "smoothed", "moves", "loglik"),
     integers=("lengths",),
     sizes=("periods",),

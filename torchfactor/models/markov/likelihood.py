@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchfactor.core.linalg import eye_like, matvec
 from torchfactor.core.random import Streams
-from torchfactor.models.components import principal_directions, variance_floor
+from torchfactor.models.common.components import principal_directions, variance_floor
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.markov.chain import Regimes, smooth
-from torchfactor.models.panels import Panels
 
 _STARTING_PERSISTENCE = (0.9, 0.0, 0.7)
 

@@ -16,14 +16,14 @@ from torchfactor.core.loop import Callback
 from torchfactor.core.maximise import maximise
 from torchfactor.core.options import require_int
 from torchfactor.core.trees import repeat
-from torchfactor.models.base import Context, Model
-from torchfactor.models.dating import warn_if_periods_skipped
-from torchfactor.models.fit import Fit
-from torchfactor.models.inputs import Data, Input, Labels
+from torchfactor.models.common.base import Context, Model
+from torchfactor.models.common.dating import warn_if_periods_skipped
+from torchfactor.models.common.fit import Fit
+from torchfactor.models.common.inputs import Data, Input, Labels
+from torchfactor.models.common.panels import Panels, over_time
+from torchfactor.models.common.summary import frame
 from torchfactor.models.markov import chain
 from torchfactor.models.markov.likelihood import Params, decode, em_step, encode, infer, objective, start, stationary
-from torchfactor.models.panels import Panels, over_time
-from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +107,7 @@ class MarkovSwitching(Model[MarkovFit]):
     n_starts: int = 12
     seed: int = 0
 
-    _cells_per_pass: ClassVar[int | None] = 2**15
+    _numbers_per_cell: ClassVar[float | None] = 64
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,3 +5,4 @@ from torchfactor.models.subspace.model import Subspace
 from torchfactor.models.subspace.start import starting_factors
 
 __all__ = ["Subspace", "SubspaceFit", "starting_factors"]
+STORED = {"Subspace": Subspace, "SubspaceFit": SubspaceFit}

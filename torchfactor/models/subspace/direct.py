@@ -20,7 +20,7 @@ _RESULTS = (
     "mean", "scale", "weights", "singular_values", "factors", "next_state", "transition", "loadings", "impacts",
 )  # fmt: skip
 DIRECT = Kernel(
-    [Path(__file__).with_name("matrices.h"), *EIGEN.sources, Path(__file__).with_name("direct.h")],
+    [Path(__file__).parent / "kernels" / "matrices.h", *EIGEN.sources, Path(__file__).parent / "kernels" / "direct.h"],
     reals=("data", "ridge", "pivot", *_RESULTS),
     sizes=("periods", "series", "past", "future", "count", "cva", "standardize", "want_impacts"),
     examples=[{}],

@@ -14,17 +14,18 @@ from torchfactor.core.errors import DataError
 from torchfactor.core.limits import check_cells
 from torchfactor.core.status import Status
 from torchfactor.core.trees import concatenate, take, unbatched
-from torchfactor.models.fit import FactorFit
-from torchfactor.models.forecast import Forecast, check_forecast
-from torchfactor.models.inputs import Data
-from torchfactor.models.panels import Panels, over_time
-from torchfactor.models.reuse import delivered, matched, with_data
-from torchfactor.models.subspace.held import fill_gaps, held_states
+from torchfactor.models.common.apply import matched, with_data
+from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.models.common.fit import delivered
+from torchfactor.models.common.forecast import Forecast, check_forecast
+from torchfactor.models.common.inputs import Data
+from torchfactor.models.common.panels import Panels, over_time
+from torchfactor.models.common.summary import frame
+from torchfactor.models.subspace.apply import fill_gaps, held_states
 from torchfactor.models.subspace.regression import Method, states
 from torchfactor.models.subspace.system import System, impacts, predict, state_after
 from torchfactor.models.subspace.uncertainty import factor_errors
 from torchfactor.models.subspace.weights import Weights
-from torchfactor.models.summary import frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

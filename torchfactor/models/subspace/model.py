@@ -12,11 +12,11 @@ from torchfactor.core.limits import check_cells
 from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
 from torchfactor.core.trees import concatenate, put, take
-from torchfactor.models.base import Context, Model
-from torchfactor.models.dating import warn_if_periods_skipped
-from torchfactor.models.fit import factor_signs
-from torchfactor.models.inputs import Input, Labels
-from torchfactor.models.panels import Panels, Sample
+from torchfactor.models.common.base import Context, Model
+from torchfactor.models.common.dating import warn_if_periods_skipped
+from torchfactor.models.common.factor_fit import factor_signs
+from torchfactor.models.common.inputs import Input, Labels
+from torchfactor.models.common.panels import Panels, Sample
 from torchfactor.models.subspace import direct, missing
 from torchfactor.models.subspace.fit import SubspaceFit
 from torchfactor.models.subspace.order import RULES, by_criterion, by_rank_test

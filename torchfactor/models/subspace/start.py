@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.linalg import orthonormalise
-from torchfactor.models.components import normalised, principal_components, principal_directions
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.components import normalised, principal_components, principal_directions
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.subspace.regression import Method, choose_ridge, states
 from torchfactor.models.subspace.system import estimate_system
 from torchfactor.models.subspace.weights import estimate_weights

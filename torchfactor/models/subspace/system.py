@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.linalg import cholesky, ridged, solve_spd
-from torchfactor.models.panels import Panels
+from torchfactor.models.common.panels import Panels
 from torchfactor.models.subspace.regression import Method, states
 from torchfactor.models.subspace.weights import Weights
 from torchfactor.models.subspace.whitening import whiten

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
-from torchfactor.models.components import principal_directions
+from torchfactor.models.common.components import principal_directions
 from torchfactor.models.subspace.regression import Method, regress
 from torchfactor.models.subspace.whitening import above_rounding, whiten_wide
 

@@ -9,8 +9,8 @@ import pandas as pd
 from torchfactor.core.errors import OptionError
 from torchfactor.data.panel import Panel
 from torchfactor.models.coincident import CoincidentIndex
+from torchfactor.models.common.levels.fit import LevelsFit
 from torchfactor.models.disaggregation import Disaggregation
-from torchfactor.models.levels import LevelsFit
 from torchfactor.plots.levels import plot_estimates
 from torchfactor.runs.files import data_file
 from torchfactor.runs.report import Report, Section

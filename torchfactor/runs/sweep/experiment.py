@@ -17,7 +17,7 @@ from torchfactor.core.loop import Callback
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import leaves, tree_map
 from torchfactor.designs.base import Simulation
-from torchfactor.models.base import Model
+from torchfactor.models.common.base import Model
 from torchfactor.runs.build import accepts, build_callable, build_named
 from torchfactor.runs.run import describe_device, fit_options
 from torchfactor.runs.sweep.store import COLUMNS, Chunk, Scores

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfactor.runs.launch import raise_failures
+from torchfactor.runs.messages import one_line, wants_traceback
 from torchfactor.runs.plan import Cell, Plan
 from torchfactor.runs.report import aligned
 from torchfactor.runs.sweep.experiment import Experiment
 from torchfactor.runs.sweep.store import Store
 from torchfactor.runs.terminal import duration, say
-from torchfactor.runs.trouble import one_line, wants_traceback
 
 _SMALL = 16
 _SECONDS_PER_CELL = 1.0

@@ -9,7 +9,7 @@ import pandas as pd
 from torchfactor.core.errors import OptionError
 from torchfactor.core.options import require_int
 from torchfactor.designs.base import Simulation
-from torchfactor.models.summary import frame
+from torchfactor.models.common.summary import frame
 from torchfactor.runs.files import safe_name, write_csv
 from torchfactor.runs.folder import read_record
 from torchfactor.runs.plan import Cell, Plan

@@ -13,10 +13,10 @@ from torchfactor.evaluation.averages import RunningMean
 from torchfactor.runs.board import Board, Curves
 from torchfactor.runs.files import safe_name
 from torchfactor.runs.folder import locked
+from torchfactor.runs.messages import is_out_of_memory
 from torchfactor.runs.plan import Cell
 from torchfactor.runs.sweep.store import Chunk, Store
 from torchfactor.runs.terminal import Advance
-from torchfactor.runs.trouble import is_out_of_memory
 
 if TYPE_CHECKING:
     from torchfactor.runs.sweep.experiment import Experiment

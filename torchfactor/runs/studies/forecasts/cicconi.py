@@ -19,8 +19,8 @@ from torchfactor.evaluation.backtest import (
     WeightedSum,
 )
 from torchfactor.models.block import BlockFactor
-from torchfactor.models.pca import PCA
-from torchfactor.models.static import StaticFactor
+from torchfactor.models.pca.model import PCA
+from torchfactor.models.static.model import StaticFactor
 from torchfactor.plots.backtest import plot_scores
 from torchfactor.runs.backtest.execute import execute
 from torchfactor.runs.backtest.report import design_section, write_forecasts

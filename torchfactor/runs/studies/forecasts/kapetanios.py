@@ -16,7 +16,7 @@ from torchfactor.data.transform import find_outliers
 from torchfactor.evaluation.backtest import Autoregression, Backtest, BacktestResult, Factors, SubsetSearch
 from torchfactor.evaluation.forecast_tests import diebold_mariano
 from torchfactor.evaluation.unit_root import difference_until_stationary
-from torchfactor.models.pca import PCA
+from torchfactor.models.pca.model import PCA
 from torchfactor.models.subspace import Subspace
 from torchfactor.plots.backtest import plot_ranked
 from torchfactor.runs.backtest.execute import execute

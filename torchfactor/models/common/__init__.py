@@ -1,0 +1,1 @@
+"""What all estimators share: input, screening, results, forecasts, saving and block specifications."""

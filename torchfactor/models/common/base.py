@@ -1,0 +1,195 @@
+"""What every estimator shares: reading input, setting bad panels aside, and assembling the result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, compress
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchfactor.core.devices import allocate, resolve_device, resolve_dtype
+from torchfactor.core.errors import DataError
+from torchfactor.core.kernels.backend import use_fused
+from torchfactor.core.loop import Callback
+from torchfactor.core.options import require_flag, require_int, require_real
+from torchfactor.core.random import Streams
+from torchfactor.core.slicing import slice_size
+from torchfactor.core.status import Status
+from torchfactor.core.trees import Shared, concatenate, take, where
+from torchfactor.models.common.block_tables import BlockTable
+from torchfactor.models.common.blocks import Blocks, resolve_blocks
+from torchfactor.models.common.fit import Fit, delivered
+from torchfactor.models.common.inputs import Data, Input, Labels, gather
+from torchfactor.models.common.panels import Panels, Sample, prepare
+from torchfactor.models.common.stationarity import warn_if_nonstationary
+
+F = TypeVar("F", bound=Fit)
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What an estimator gets besides its panels."""
+
+    model: "Model[Any]"
+    sample: Sample
+    fused: bool
+    callback: Callback | None
+    carried: Any = None
+
+    def common(self, n_iter: Tensor, status: Tensor) -> dict[str, Any]:
+        """Return the fields of `Fit`, for the constructor of a subclass."""
+        backend = "fused" if self.fused else "tensor"
+        return {
+            "model": self.model,
+            "sample": self.sample,
+            "n_iter": n_iter,
+            "status": status,
+            "backend": backend,
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(Shared, ABC, Generic[F]):
+    """An estimator's options.
+
+    Attributes:
+        standardize: centre each series and scale it to unit variance. Otherwise the data are used as they are.
+        max_iter: the most iterations.
+        tol: a panel stops when its change falls below this; 0 runs every iteration.
+    """
+
+    standardize: bool = True
+    max_iter: int = 500
+    tol: float = 1e-6
+
+    # The working memory of a fit, in numbers per cell, by which a CPU takes as many panels at a time as stay in cache.
+    # None fits the batch whole, which an estimator needs if the shapes of its results depend on the data.
+    _numbers_per_cell: ClassVar[float | None] = None
+    # Whether the model assumes stationary series.
+    _stationary: ClassVar[bool] = True
+    # The options that may have an entry for each series.
+    _per_series: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        require_flag("standardize", self.standardize)
+        require_int("max_iter", self.max_iter, 0)
+        require_real("tol", self.tol, 0)
+
+    def fit(
+        self,
+        data: Data,
+        *,
+        device: str | torch.device = "auto",
+        dtype: str | torch.dtype = torch.float64,
+        backend: str = "auto",
+        callback: Callback | None = None,
+    ) -> F:
+        """Estimate the model on each panel.
+
+        Args:
+            data: (time, series) or (batch, time, series) with NaN where missing, a DataFrame, a `Panel`, or
+                a list of panels whose lengths may differ.
+            device: "auto", "cpu", "cuda" or "cuda:N".
+            dtype: float64 or float32.
+            backend: "auto", "fused" or "tensor".
+            callback: called with a `Progress` after each iteration.
+
+        Returns:
+            The fit, with a batch axis only if the data had one. In a batch, a panel that cannot be fitted
+            has NaN results and a `status` that says why.
+
+        Raises:
+            ValueError: an option is impossible, or a single panel cannot be fitted.
+        """
+        given = gather(data, resolve_device(device), resolve_dtype(dtype))
+        if self._stationary:
+            warn_if_nonstationary(type(self).__name__, given)
+        return self._fit(given, backend, callback)
+
+    def restricted_to(self, series: pd.Index, kept: Sequence[bool]) -> Self:
+        """Return the model for a panel that keeps only some of these series: options with an entry for each shrink."""
+        listed = {name: getattr(self, name) for name in self._per_series}
+        if isinstance(listed.get("blocks"), dict | BlockTable):
+            listed["blocks"] = self._block_labels(resolve_blocks(listed["blocks"], series))
+        sized = {name: value for name, value in listed.items() if isinstance(value, tuple) and len(value) == len(kept)}
+        shorter: dict[str, Any] = {name: tuple(compress(entries, kept)) for name, entries in sized.items()}
+        return replace(self, **shorter)
+
+    def _block_labels(self, blocks: Blocks) -> tuple[Any, ...]:
+        """Return the option `blocks`, with an entry per series. A node of a tree is named by its path."""
+        if not blocks.nested:
+            return blocks.labels
+        return tuple(tuple(accumulate(path, "{}/{}".format)) for path in blocks.paths())
+
+    @abstractmethod
+    def _estimate(self, panels: Panels, context: Context) -> F:
+        """Fit sound panels. Mark any that fail by their status; their results are then masked."""
+
+    def _check(self, labels: Labels) -> None:
+        """Raise an `OptionError` if the options do not suit these series."""
+
+    def _min_periods(self, labels: Labels) -> int:
+        """Return the length of the shortest panel that can be fitted."""
+        return 2
+
+    def _kernels_win(self, data: Tensor) -> bool:
+        """Say whether the fused path is the faster one for data (batch, time, series)."""
+        return True
+
+    @staticmethod
+    def _kernels_agree(device: torch.device) -> bool | None:
+        """Compare both paths on a tiny problem. None means that the model's kernels serve CPUs alone."""
+        return None
+
+    def _fit(self, given: Input, backend: str, callback: Callback | None) -> F:
+        self._check(given.labels)
+        fused = use_fused(backend, given.data.device, self._kernels_agree, faster=self._kernels_win(given.data))
+        batch, periods, series = given.data.shape
+        needed = self._min_periods(given.labels)
+        if periods < needed:
+            raise DataError(f"{type(self).__name__} needs at least {needed} periods here, but has {periods}")
+        size = batch
+        if self._numbers_per_cell and given.data.device.type == "cpu" and callback is None:
+            size = slice_size(int(self._numbers_per_cell * periods * series), given.data.device, multiple=16)
+        data = allocate(given.data, batch, periods, series).copy_(given.data)  # The fit must outlive the user's edits.
+        parts = []
+        with torch.no_grad():
+            for first in range(0, batch, size):
+                span = slice(first, first + size)
+                labels = given.labels.of(range(batch)[span])
+                part = Input(data[span], given.lengths[span], labels, True, take(given.carried, span))
+                fit = self._fit_part(part, needed, fused, callback)
+                parts.append(replace(fit, sample=replace(fit.sample, data=None, labels=None)))  # type: ignore[arg-type]
+        fits = concatenate(parts)
+        fits = replace(fits, sample=replace(fits.sample, data=data, labels=given.labels))
+        return self._delivered(fits, given.batched)
+
+    def _delivered(self, fits: F, batched: bool) -> F:
+        return delivered(fits, batched, f"{type(self).__name__} cannot fit this panel")
+
+    def _fit_part(self, given: Input, needed: int, fused: bool, callback: Callback | None) -> F:
+        options: dict[str, Any] = {"standardize": self.standardize, "min_periods": needed, "fused": fused}
+        panels, sample, status = prepare(given.data, given.lengths, given.labels, **options)
+        sound = (status == Status.OK).nonzero()[:, 0]
+        if len(sound) == len(status):
+            return self._estimate(panels, Context(self, sample, fused, callback, given.carried))
+        if len(sound):
+            panels, kept, carried = take((panels, sample, given.carried), sound)
+            kept = replace(kept, labels=given.labels.of(sound.tolist()))
+        else:  # Only a fit knows the shapes of its results, so noise stands in for the data.
+            noise = Streams.seeded(0, 1, status.device, given.data.dtype).normal(*given.data.shape[1:])
+            lengths = torch.full_like(given.lengths[:1], noise.shape[1])
+            panels, kept, _ = prepare(noise, lengths, given.labels.of([0]), **options)
+            callback, carried = None, take(given.carried, slice(1))
+        fit = self._estimate(panels, Context(self, kept, fused, callback, carried))
+        spread = take(fit, ((status == Status.OK).cumsum(0) - 1).clamp_min(0))
+        screened = status != Status.OK
+        return replace(
+            spread,
+            sample=where(screened, sample, spread.sample),
+            status=status.where(screened, spread.status),
+            n_iter=spread.n_iter.masked_fill(screened, 0),
+        )

@@ -1,0 +1,213 @@
+"""Principal components, with the EM imputation of Stock and Watson (2002) and a choice of their number."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchfactor.core.eigen import refine_basis
+from torchfactor.core.errors import OptionError
+from torchfactor.core.linalg import narrow_product
+from torchfactor.core.loop import iterate
+from torchfactor.core.options import require_choice, require_flag, require_int
+from torchfactor.core.status import Status
+from torchfactor.core.trees import put, take, where
+from torchfactor.models.common.base import Context, Model
+from torchfactor.models.common.components import normalised, principal_directions
+from torchfactor.models.common.criteria import CRITERIA, choose_count
+from torchfactor.models.common.factor_fit import FactorFit, factor_signs
+from torchfactor.models.common.inputs import Labels
+from torchfactor.models.common.panels import Panels
+from torchfactor.models.common.summary import frame
+
+
+class State(NamedTuple):
+    """The common component, `mean + scale * scores @ basis.mT`."""
+
+    scores: Tensor  # (batch, time, factors), zero beyond a panel's number of factors
+    basis: Tensor  # (batch, series, factors), orthonormal
+    mean: Tensor  # (batch, 1, series)
+    scale: Tensor  # (batch, 1, series)
+
+
+class Problem(NamedTuple):
+    panels: Panels
+    active: Tensor  # (batch, 1, factors): one for the factors in use
+    restandardize: bool
+
+
+def complete(problem: Problem, state: State) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Fill the gaps; return the completed panels, their means and scales, and the mean squared residual."""
+    panels, inside = problem.panels, problem.panels.in_sample()
+    common = torch.baddbmm(state.mean, state.scores, (state.basis * state.scale.mT).mT)
+    residuals = (panels.values - common).mul_(panels.observed)
+    loss = torch.linalg.vector_norm(residuals, dim=(1, 2)).square() / panels.counts.sum(-1)
+    filled = common.add_(residuals)
+    if not problem.restandardize:
+        return filled, state.mean, state.scale, loss
+    lengths = panels.lengths[:, None, None]
+    mean = inside.mT @ filled / lengths
+    filled.sub_(mean).mul_(inside)
+    scale = (torch.linalg.vecdot(filled, filled, dim=1)[:, None] / (lengths - 1)).sqrt()
+    return filled.div_(scale), mean, scale, loss
+
+
+def step(problem: Problem, state: State) -> tuple[State, Tensor]:
+    """Impute, then improve the components; return the new state and the old one's mean squared residual."""
+    filled, mean, scale, loss = complete(problem, state)
+    basis = refine_basis(filled, state.basis)
+    return State(filled @ basis * problem.active, basis, mean, scale), loss
+
+
+def movement(old: State, new: State) -> Tensor:
+    """Return the squared change of the common component over its squared size, from small products alone."""
+    before, after = ((s.scores.double(), (s.basis * s.scale.mT).double()) for s in (old, new))
+
+    def inner(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
+        return ((a[0].mT @ b[0]) * (a[1].mT @ b[1])).sum((1, 2))
+
+    size = inner(after, after)
+    change = (size + inner(before, before) - 2 * inner(before, after)).abs()
+    return (change / size.clamp_min(torch.finfo(size.dtype).tiny)).to(new.scores.dtype)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PCAFit(FactorFit):
+    """A fitted `PCA`. The factors are orthogonal with unit mean square.
+
+    Attributes:
+        explained: (factors,) each factor's share of the completed panel's variance: its marginal R².
+        n_factors: the number in use. Where a criterion chose it, a batch has `max_factors` columns of
+            factors, loadings and `explained`, zero beyond each panel's own number.
+    """
+
+    explained: Tensor
+    n_factors: Tensor
+
+    def _cut(self) -> Self:
+        count = self.factors.shape[-1] if self.failed else int(self.n_factors)
+        return replace(
+            self,
+            factors=self.factors[:, :count],
+            loadings=self.loadings[:, :count],
+            explained=self.explained[:count],
+        )
+
+    def _frames(self) -> dict[str, pd.DataFrame]:
+        return super()._frames() | {"explained": self._highlights()["Variance explained"]}
+
+    def _highlights(self) -> dict[str, pd.DataFrame]:
+        shares = torch.stack([self.explained, self.explained.cumsum(0)], -1)
+        return {"Variance explained": frame(shares, self.factor_names, ["share", "cumulative"])}
+
+
+@dataclass(frozen=True)
+class PCA(Model[PCAFit]):
+    """Principal components. Missing cells are filled by EM, until the common component settles.
+
+    Attributes:
+        n_factors: a number, or a criterion: "icp1", "icp2", "icp3", "pcp1", "pcp2", "pcp3" or "bic3" (Bai and
+            Ng 2002), or "er" or "gr", the eigenvalue and growth ratios (Ahn and Horenstein 2013).
+        max_factors: the most that a criterion may choose; small panels lower it.
+        restandardize: with `standardize`, recompute means and scales from the completed panel in each
+            iteration, as McCracken and Ng (2016) do. The residual sum of squares may then rise.
+    """
+
+    n_factors: int | str = 1
+    max_factors: int = 8
+    restandardize: bool = True
+
+    _numbers_per_cell: ClassVar[float | None] = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.n_factors, str):
+            require_choice("n_factors, if not a number,", self.n_factors, CRITERIA)
+        else:
+            require_int("n_factors", self.n_factors)
+        require_int("max_factors", self.max_factors)
+        require_flag("restandardize", self.restandardize)
+
+    def _check(self, labels: Labels) -> None:
+        series = len(labels.series[0])
+        if isinstance(self.n_factors, str) and series < 3:
+            raise OptionError(f"n_factors={self.n_factors!r} needs at least 3 series, not {series}")
+        if not isinstance(self.n_factors, str) and self.n_factors > series:
+            raise OptionError(f"n_factors={self.n_factors} must not exceed the {series} series")
+
+    def _min_periods(self, labels: Labels) -> int:
+        return 4 if isinstance(self.n_factors, str) else self.n_factors + 1
+
+    def _decompose(self, values: Tensor, panels: Panels) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the components' sums of squares, their directions, and which of them are in use."""
+        if not isinstance(self.n_factors, str):
+            squares, basis = principal_directions(values, self.n_factors, panels.fused)
+            return squares, basis, torch.ones_like(squares)[:, None]
+        most = min(self.max_factors, values.shape[1] - 3, values.shape[2] - 2)
+        squares, basis = principal_directions(values, most + 1, panels.fused)
+        total = torch.linalg.vector_norm(values, dim=(1, 2)).square()
+        count = choose_count(self.n_factors, squares, total, panels.lengths, values.shape[2])
+        active = torch.arange(most, device=values.device) < count[:, None, None]
+        return squares[:, :most], basis[..., :most], active.to(values.dtype)
+
+    def _estimate(self, panels: Panels, context: Context) -> PCAFit:
+        squares, basis, active = self._decompose(panels.values, panels)
+        zero = torch.zeros_like(panels.counts)[:, None]
+        state = State(narrow_product(panels.values, basis) * active, basis, zero, zero + 1)
+        n_iter, status = torch.zeros_like(panels.lengths), torch.zeros_like(panels.lengths)
+        results = (state, squares, active, panels.squares.sum(-1), n_iter, status)
+        gapped = (panels.counts < panels.lengths[:, None]).any(-1).nonzero()[:, 0]
+        if len(gapped):
+            problem = Problem(panels, active, self.standardize and self.restandardize)
+            results = take(results, torch.arange(len(zero), device=zero.device))  # Own the memory.
+            put(results, gapped, self._impute(*take((problem, state), gapped), context))
+        state, squares, active, total, n_iter, status = results
+        factors, loadings = normalised(state.scores, state.basis * active, squares, panels.lengths)
+        signs, sample = factor_signs(loadings), context.sample
+        sample = replace(
+            sample, mean=sample.mean + sample.scale * state.mean[:, 0], scale=sample.scale * state.scale[:, 0]
+        )
+        return PCAFit(
+            **replace(context, sample=sample).common(n_iter, status),
+            factors=factors * signs,
+            loadings=loadings * signs,
+            explained=squares.clamp_min(0) * active[:, 0] / total[:, None],
+            n_factors=active.sum((1, 2)).long(),
+        )
+
+    def _impute(self, problem: Problem, state: State, context: Context) -> tuple[State, *tuple[Tensor, ...]]:
+        """Run EM. A criterion chooses again on the completed panel, and EM goes on where its choice moved."""
+        panels = problem.panels
+        n_iter, pending = torch.zeros_like(panels.lengths), torch.ones_like(panels.lengths, dtype=torch.bool)
+        results = None
+        for _ in range(state.basis.shape[-1]):
+            outcome = iterate(
+                step,
+                problem,
+                state,
+                max_iter=self.max_iter,
+                tol=self.tol,
+                callback=context.callback,
+                distance=movement,
+            )
+            filled, mean, scale, _ = complete(problem, outcome.state)
+            squares, basis, active = self._decompose(filled, panels)
+            state, n_iter = State(filled @ basis * active, basis, mean, scale), n_iter + outcome.n_iter
+            moved = (active != problem.active).any(-1)[:, 0]
+            status = outcome.status.masked_fill(moved & (outcome.status == Status.OK), Status.MAX_ITER)
+            latest = (
+                state,
+                squares,
+                active,
+                torch.linalg.vector_norm(filled, dim=(1, 2)).square(),
+                n_iter,
+                status,
+            )
+            results = latest if results is None else where(pending, latest, results)
+            pending, problem = pending & moved, problem._replace(active=active)
+            if not pending.any():
+                break
+        assert results is not None
+        return results

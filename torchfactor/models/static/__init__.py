@@ -1,0 +1,6 @@
+"""The exact static factor model by quasi maximum likelihood."""
+
+from torchfactor.models.static.model import StaticFactor, StaticFit
+
+__all__ = ["StaticFactor", "StaticFit"]
+STORED = {"StaticFactor": StaticFactor, "StaticFit": StaticFit}

@@ -1,0 +1,1 @@
+"""The precision-based smoother and sampler."""

@@ -1,0 +1,113 @@
+"""Smoothing in precision form: symmetric systems that tie each period to a few earlier ones.
+
+A band is (batch, time, lags + 1, size, size). Entry [t, l] is the block in period t's rows and period t - l's
+columns; those before the first period are zero.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfactor.core.kernels.launch import Kernel
+from torchfactor.core.linalg import diagonal, eye_like, symmetric
+from torchfactor.core.random import Streams
+from torchfactor.core.trees import all_close
+
+BANDED = Kernel(
+    [Path(__file__).parent / "kernels" / "smoother.h"],
+    reals=("blocks", "right", "solution", "logdet", "inverse"),
+    sizes=("periods", "size", "lags", "columns", "negative"),
+    examples=[{}],
+)
+# On wider bands, matrix products overtake the kernel.
+_WIDEST_FUSED = {"cpu": 160, "cuda": 32}
+# The tensor path joins periods into groups of at least this many unknowns, for fewer and fuller launches.
+_GROUP = 16
+
+
+class Solution(NamedTuple):
+    values: Tensor  # (batch, time, size, columns)
+    logdet: Tensor  # (batch,) of the absolute determinant
+    inverse: Tensor  # the inverse's own band
+
+
+def solve_banded(blocks: Tensor, right: Tensor, negative: int = 0, fused: bool = False) -> Solution:
+    """Solve a band for (batch, time, size, columns). The tensor path is differentiable in `right`.
+
+    The matrix is positive definite, except that each period's last `negative` unknowns may be Lagrange
+    multipliers of constraints. Each constraint must involve an unknown of its own period that no other does.
+    """
+    batch, periods, depth, size, _ = blocks.shape
+    if not fused or depth * size > _WIDEST_FUSED[blocks.device.type]:
+        return _by_groups(blocks, right)
+    result = Solution(right.new_empty(right.shape), right.new_empty(batch), blocks.new_empty(blocks.shape))
+    BANDED(
+        {},
+        blocks=blocks,
+        right=right,
+        solution=result.values,
+        logdet=result.logdet,
+        inverse=result.inverse,
+        periods=periods,
+        size=size,
+        lags=depth - 1,
+        columns=right.shape[-1],
+        negative=negative,
+        scratch=periods * size * (depth * size + 2),
+        work=periods * size * (100 + 4 * (depth * size) ** 2),
+    )
+    return result
+
+
+def _by_groups(blocks: Tensor, right: Tensor) -> Solution:
+    """Join periods until the matrix is block tridiagonal, then eliminate forwards and substitute backwards."""
+    _, periods, depth, size, _ = blocks.shape
+    span = max(depth - 1, -(-_GROUP // size))
+    spare, width = -periods % span, span * size
+    blocks = pad(blocks, (0, 0, 0, 0, 0, 0, 0, spare))
+    diagonal(blocks[:, periods:, 0]).fill_(1)
+    sides = pad(right, (0, 0, 0, 0, 0, spare)).unflatten(1, (-1, span)).flatten(2, 3).unbind(1)
+
+    # A group's rows form a strip over the previous group's columns and its own.
+    row, lag = torch.arange(span, device=right.device)[:, None], torch.arange(depth, device=right.device)
+    column = row + span - lag
+    grouped = blocks.unflatten(1, (-1, span))
+    strips = blocks.new_zeros(*grouped.shape[:3], 2 * span, size, size)
+    strips[:, :, row, column] = grouped
+    strips = strips.transpose(3, 4).reshape(*grouped.shape[:2], width, 2 * width)
+    couplings, own = strips[..., :width], strips[..., width:].tril()
+    own = own + own.tril(-1).mT
+
+    inverses, gains, partial, logdet = [], [], [], right.new_zeros(len(right))
+    inverse, value = torch.zeros_like(own[:, 0]), torch.zeros_like(sides[0])
+    for matrix, coupling, side in zip(own.unbind(1), couplings.unbind(1), sides, strict=True):
+        gains.append(coupling @ inverse)
+        lu, pivots, _ = torch.linalg.lu_factor_ex(matrix - gains[-1] @ coupling.mT)
+        inverse = symmetric(torch.linalg.lu_solve(lu, pivots, eye_like(lu).expand_as(lu)))
+        value = inverse @ (side - coupling @ value)
+        logdet = logdet + diagonal(lu).abs().log().sum(-1)
+        inverses.append(inverse)
+        partial.append(value)
+
+    values, rows = [], []
+    gain, crossed = torch.zeros_like(inverse), torch.zeros_like(inverse)
+    while gains:
+        value, inverse = partial.pop() - gain.mT @ value, inverses.pop() - gain.mT @ crossed
+        gain = gains.pop()
+        crossed = -inverse @ gain
+        values.append(value)
+        rows.append(torch.cat([crossed, inverse], -1))
+    strips = torch.stack(rows[::-1], 1).view(*grouped.shape[:3], size, 2 * span, size).transpose(3, 4)
+    solution = torch.cat(values[::-1], 1).unflatten(1, (-1, size))
+    return Solution(solution[:, :periods], logdet, strips[:, :, row, column].flatten(1, 2)[:, :periods])
+
+
+def agrees(device: torch.device) -> bool:
+    """Compare the two paths on a tiny problem."""
+    streams = Streams.seeded(0, 5, device)
+    blocks, right = 0.1 * streams.normal(9, 2, 2, 2), streams.normal(9, 2, 1)
+    blocks[:, :, 0], blocks[:, 0, 1] = eye_like(blocks), 0
+    return all_close(solve_banded(blocks, right, fused=True), solve_banded(blocks, right))

@@ -1,0 +1,1 @@
+"""The augmented filter and smoother, for diffuse states and regression effects."""
