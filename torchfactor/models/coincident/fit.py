@@ -176,14 +176,15 @@ class CoincidentFit(LevelsFit, FactorFit):
         return errors if self.batched else unbatched(errors)
 
     def forecast(
-        self, steps: int, level: float = 0.95, *, aggregated: bool = False, regressors: Any = None
+        self, steps: int, level: float = 0.95, *, aggregated: bool = False, regressors: Any = None, backcasts: int = 0
     ) -> Forecast:
         """Continue `values`, or with `aggregated` the `aggregates`, for some rows after the last.
 
+        `backcasts` puts that many of each panel's own last rows in front; NaN where one of a batch has fewer.
         A model with regressors needs their future values, as a DataFrame or as ([batch,] steps, regressors).
         A DataFrame with periods like the fit's is aligned by them.
         """
-        return self._forecast(steps, level, aggregated, regressors=regressors)
+        return self._forecast(steps, level, aggregated, backcasts, regressors=regressors)
 
     def apply(self, data: Data) -> Self:
         """Smooth other data of the same series with these parameters held; only the levels are found anew."""

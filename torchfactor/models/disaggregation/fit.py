@@ -70,9 +70,12 @@ class DisaggregationFit(LevelsFit):
         fits = self.as_batch()
         return standard_error(fits._problem(0), fits.rho.double()).to(self.rho).reshape(self.rho.shape)
 
-    def forecast(self, steps: int, level: float = 0.95, *, aggregated: bool = False) -> Forecast:
-        """Continue `values`, or with `aggregated` the `aggregates`, for some rows after the last."""
-        return self._forecast(steps, level, aggregated)
+    def forecast(self, steps: int, level: float = 0.95, *, aggregated: bool = False, backcasts: int = 0) -> Forecast:
+        """Continue `values`, or with `aggregated` the `aggregates`, for some rows after the last.
+
+        `backcasts` puts that many of each panel's own last rows in front; NaN where one of a batch has fewer.
+        """
+        return self._forecast(steps, level, aggregated, backcasts)
 
     def apply(self, target: Any, indicators: Any = None) -> Self:
         """Disaggregate other data with rho, the variance and the coefficients held; starting values are found anew."""

@@ -138,7 +138,7 @@ class Regression(Problem):
 
     def _indicator_variance(self, filled: Filled, values: Tensor) -> Tensor:
         model, count = self.model, self.given.shape[2]
-        last = last_true(self.used)[:, None]
+        last = last_true(self.used)[:, None].clamp_min(0)  # A panel without a target has failed already.
         unknown = filled.ahead & ((self.rows > last) & (self.rows < self.lengths[:, None]))[..., None]
         if model.method != "denton":
             now = self.slopes[:, -count * (1 + model._lagged) :][:, :count]

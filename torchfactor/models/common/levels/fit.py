@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torchfactor.core.errors import DataError, TorchfactorWarning
 from torchfactor.core.kernels.backend import use_fused
-from torchfactor.core.limits import check_cells
+from torchfactor.core.limits import MAX_HORIZON, check_cells
 from torchfactor.core.linalg import cholesky, diagonal, ridged
 from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice, require_flag, require_int
+from torchfactor.core.rows import pick_rows
 from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
 from torchfactor.models.common.base import Context, Model
@@ -175,18 +176,23 @@ class LevelsFit(Fit):
                 found[member] = fit._explain(status, culprit) or found[member]
         return found
 
-    def _forecast(self, steps: int, level: float, aggregated: bool, **future: Any) -> Forecast:
-        check_forecast(steps, level)
+    def _forecast(self, steps: int, level: float, aggregated: bool, backcasts: int, **future: Any) -> Forecast:
+        length = self.sample.data.shape[-2]
+        require_int("backcasts", backcasts, 0, max(length, MAX_HORIZON) if self.batched else length)
+        check_forecast(steps, level, backcasts)
         require_flag("aggregated", aggregated)
-        fits = self.as_batch()
-        problem = fits._problem(steps, **future)
-        estimates = problem.estimates(augmented.smooth(problem.system)[1])
-        rows = fits.sample.lengths[:, None, None] + torch.arange(steps, device=self.status.device)[:, None]
-        mean, errors = (fits._presented(part.take_along_dim(rows, 1)) for part in estimates[2 * aggregated :][:2])
+        fits, names = self.as_batch(), Estimates._fields[2 * aggregated :][:2]
+        rows = fits.sample.lengths[:, None, None] + torch.arange(-backcasts, steps, device=self.status.device)[:, None]
+        parts = [[pick_rows(fits._wide(getattr(fits, name)), rows[:, :backcasts]) for name in names]]
+        if steps:
+            problem = fits._problem(steps, **future)
+            ahead = problem.estimates(augmented.smooth(problem.system)[1])
+            parts.append([fits._presented(pick_rows(getattr(ahead, name), rows[:, backcasts:])) for name in names])
+        mean, errors = (torch.cat(pieces, 1) for pieces in zip(*parts, strict=True))
         mean, errors = (mean, errors) if self.batched else (mean[0], errors[0])
         units = torch.ones_like(mean[..., 0, :])
         sample = replace(self.sample, mean=0 * units, scale=units, labels=self._outputs())
-        return Forecast.gaussian(sample, mean, errors.square(), level)
+        return replace(Forecast.gaussian(sample, mean, errors.square(), level), backcasts=backcasts)
 
     @cached_property
     def _filtered(self) -> dict[str, Tensor]:
