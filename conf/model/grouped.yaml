@@ -1,7 +1,7 @@
 _target_: torchfactor.GroupedFactor
-n_groups: null # null lets the PIC choose, here and in the next two
-n_factors: null
-n_group_factors: null # a number, or a list with one for each group
+n_groups: pic # a number, or pic to let that criterion choose; so too in the next two
+n_factors: pic
+n_group_factors: pic # a number, or a list with one for each group
 max_groups: 4
 max_factors: 8
 max_group_factors: 8

@@ -73,18 +73,18 @@ class SubspaceDesign(Design):
         roots = noise.new_tensor([self.persistence * self.decay**factor for factor in range(count)])
         gains = (1 - self.memory) * roots
         # A state's variance over that of its innovation.
-        buildup = gains.square() / (1 - roots.square())
-        shock_var = 1 / (1 + buildup)
+        variance_ratio = gains.square() / (1 - roots.square())
+        shock_var = 1 / (1 + variance_ratio)
         shocks = streams.fork("shocks").normal(periods, count) * shock_var.sqrt()
         # Matrix products would round differently from one batch size to another.
         columns = self._columns(streams.fork("loadings"))
         if self.transient:
             noise += streams.fork("transient").normal(periods, 1) * self.transient**0.5 * columns.pop()[:, None]
-        seen = torch.stack([(noise * column[:, None]).mean(-1) for column in columns], -1)
-        spread = (buildup * (shock_var + noise_var / self.n_series)).sqrt()
+        projected_noise = torch.stack([(noise * column[:, None]).mean(-1) for column in columns], -1)
+        spread = (variance_ratio * (shock_var + noise_var / self.n_series)).sqrt()
         path = [streams.fork("start").normal(count) * spread]
-        for push in ((shocks + seen) * gains).unbind(1):
-            path.append(path[-1] * roots + push)
+        for impulse in ((shocks + projected_noise) * gains).unbind(1):
+            path.append(path[-1] * roots + impulse)
         factors = torch.stack(path, 1)
         current, common = factors[:, :-1] + shocks, torch.zeros_like(noise)
         for factor, column in enumerate(columns):

@@ -1,6 +1,5 @@
 """Scores for `SubspaceDesign`, whose states are known a period ahead."""
 
-from statistics import NormalDist
 from typing import Any
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.linalg import cholesky, matvec
+from torchfactor.core.normal import critical_value
 from torchfactor.core.options import require_int, require_real
 from torchfactor.designs.base import Simulation
 from torchfactor.evaluation.metrics import trace_r2
@@ -75,8 +75,8 @@ def inference(fit: Any, simulation: Simulation, level: float = 0.95) -> dict[str
         "coverage": normalised * (normalised * estimates).sum(1, keepdim=True).sign(),
         "coverage_rotated": states @ least_squares(states, estimates, fused=False).mT,
     }
-    reach = NormalDist().inv_cdf(0.5 + level / 2) * fit.standard_errors[:, rows]
-    scores = {name: ((estimates - t).abs() <= reach).double().mean((1, 2)) for name, t in targets.items()}
+    half_width = critical_value(level) * fit.factor_errors[:, rows]
+    scores = {name: ((estimates - t).abs() <= half_width).double().mean((1, 2)) for name, t in targets.items()}
     roots = fit.eigenvalues.gather(-1, fit.eigenvalues.real.argsort(-1))
     true_roots = truth["transition"].diagonal(dim1=1, dim2=2).sort(-1).values
     return scores | {"root_error": (roots - true_roots).abs().mean(-1)}

@@ -62,7 +62,7 @@ class TestWithGaps(Contract):
         return simulate(self.model, missing=self.missing)
 
     def main_results(self, fit):
-        extra = ("block_factors", "block_loadings", "block_standard_errors", "variance_shares", "block_variance_shares")
+        extra = ("block_factors", "block_loadings", "block_factor_errors", "variance_shares", "block_variance_shares")
         return [*super().main_results(fit), *(getattr(fit, name) for name in extra)]
 
     def step_case(self):
@@ -119,7 +119,7 @@ def test_results_match_the_dense_gaussian(name, missing, path, seed):
     assert (loadings.sum(0) > 0).all()
     assert float(fit.loglik) == pytest.approx(loglik, abs=1e-7)
     assert_allclose(torch.cat([fit.factors, fit.block_factors], 1), means, atol=1e-8)
-    assert_allclose(torch.cat([fit.standard_errors, fit.block_standard_errors], 1), errors, atol=1e-8)
+    assert_allclose(torch.cat([fit.factor_errors, fit.block_factor_errors], 1), errors, atol=1e-8)
     assert_allclose(fit.fitted, fit.sample.restore(torch.from_numpy(means @ loadings.T)), atol=1e-7)
     parts = np.column_stack([(part**2).sum(1) for part in np.split(loadings, [model.n_factors], 1)] + [noise])
     assert_allclose(fit.variance_shares, parts / parts.sum(1, keepdims=True), atol=1e-12)

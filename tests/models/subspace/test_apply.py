@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning"
 
 
 def results(fit):
-    return [fit.factors, fit.next_state, fit.standard_errors, fit.series_impact, fit.forecast(3).upper]
+    return [fit.factors, fit.next_state, fit.factor_errors, fit.series_impact, fit.forecast(3).upper]
 
 
 @pytest.mark.parametrize("shape", [(60, 6), (20, 70)])
@@ -32,7 +32,7 @@ def test_later_periods_get_the_held_weights_and_leave_the_matrices_alone(tmp_pat
     assert_allclose(torch.cat([later.factors, later.next_state[None]]), paths, atol=1e-10)
     assert_close(later.series_impact, fit.series_impact)
     assert_close(later.forecast(3).standard_errors, fit.forecast(3).standard_errors)
-    assert_close(later.standard_errors[:180], fit.standard_errors)
+    assert_close(later.factor_errors[:180], fit.factor_errors)
     later.save(tmp_path / "fit.safetensors")
     assert_same_fit(results(torchfactor.load(tmp_path / "fit.safetensors").apply(data[:180])), results(fit))
 

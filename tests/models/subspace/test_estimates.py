@@ -50,7 +50,7 @@ class TestContractOfCompletePanels(TestContract):
         return factor_panels(missing=0)
 
     def main_results(self, fit):
-        return [*super().main_results(fit), fit.standard_errors, fit.series_impact, fit.forecast(2).upper]
+        return [*super().main_results(fit), fit.factor_errors, fit.series_impact, fit.forecast(2).upper]
 
 
 @pytest.mark.parametrize("weighting", ["identity", "cva"])
@@ -109,7 +109,7 @@ def test_many_series_leave_the_large_matrices_until_they_are_asked_for():
 def test_nothing_is_square_in_the_series(ridge):
     # One such matrix would take 80 GB.
     fit = Subspace("bic", 2, 2, "cva", ridge, max_factors=2).fit(factor_panels(1, 14, 100_000, missing=0)[0])
-    assert fit.standard_errors.isfinite().all()
+    assert fit.factor_errors.isfinite().all()
     assert fit.forecast(2).upper.isfinite().all()
 
 
@@ -132,7 +132,7 @@ def test_canonical_weights_give_way_where_their_correlations_must_be_one():
         fits = Subspace(2, weighting="cva").fit([data[0], data[1, :20]])
     assert fits.canonical.tolist() == [True, False]
     assert_close(fits[1].factors, Subspace(2).fit(data[1, :20]).factors)
-    assert_close(fits[1].standard_errors, Subspace(2).fit(data[1, :20]).standard_errors)
+    assert_close(fits[1].factor_errors, Subspace(2).fit(data[1, :20]).factor_errors)
 
 
 @pytest.mark.parametrize("options", [{}, {"ridge": "auto"}, {"gls": True}, {"n_factors": "hq"}])
@@ -140,7 +140,7 @@ def test_a_wide_panel_among_narrow_ones_equals_it_fitted_alone(options):
     data, model = factor_panels(3, 80, 10, missing=0), Subspace(**{"n_factors": 2, "past": 2, "future": 2} | options)
     together, alone = model.fit([data[0], data[1, :19], data[2]]), model.fit(data[1, :19])
     assert_same_fit(together[1], alone)
-    assert_close(together.standard_errors[1, :19, : int(alone.n_factors)], alone.standard_errors)
+    assert_close(together.factor_errors[1, :19, : int(alone.n_factors)], alone.factor_errors)
     assert_close(together.forecast(3).upper[1], alone.forecast(3).upper)
 
 
@@ -151,7 +151,7 @@ def test_collinear_series_change_nothing_under_canonical_weights(periods, copies
     plain, padded = (model.fit(x, device=device) for x in (data, torch.cat([data, mixtures, data[..., :1]], -1)))
     assert not padded.equals_pca.any()
     assert_close(padded.fitted[..., :4], plain.fitted)
-    assert_close(padded.standard_errors, plain.standard_errors)
+    assert_close(padded.factor_errors, plain.factor_errors)
     assert_close(padded.forecast(3).upper[..., :4], plain.forecast(3).upper)
 
 
@@ -160,7 +160,7 @@ def test_factors_beyond_the_rank_of_the_data_are_zero():
     expected = dense.signed_like(dense.factors(seen(fit), 2, 1, 1), fit.factors[:, :2].numpy())
     assert_allclose(fit.factors[:, :2], expected[:-1], atol=1e-8)
     assert (fit.factors[:, 2] == 0).all()
-    assert fit.standard_errors.isfinite().all()
+    assert fit.factor_errors.isfinite().all()
 
 
 @pytest.mark.parametrize("series", [6, 40])
@@ -257,7 +257,7 @@ def test_a_short_sample_says_how_many_periods_are_needed():
         Subspace(2, 4, 3).fit(data[0, :8])
     fits = Subspace(2, 4, 3).fit([data[0], data[1, :3]])
     assert "at least 9 periods" in fits.problems()[1]
-    assert fits.standard_errors[1].isnan().all()
+    assert fits.factor_errors[1].isnan().all()
     with pytest.raises(TorchfactorError, match="at least 10 periods"):
         Subspace("rank").fit(data[0])
 
@@ -328,6 +328,6 @@ def test_a_batch_split_into_passes_equals_it_fitted_whole(monkeypatch):
     data, model = factor_panels(40, 30, 4, missing=0), Subspace(2, 2)
     data[35, 3, 1], data[2, :, 0] = torch.nan, 1.0
     whole = model.fit(data, device="cpu", backend="tensor")
-    monkeypatch.setattr("torchfactor.models.subspace.model._STACKED_CELLS_PER_PASS", 1)
+    monkeypatch.setattr("torchfactor.models.subspace.model.slice_size", lambda *_, multiple: multiple)
     assert_same_fit(model.fit(data, device="cpu", backend="tensor"), whole)
     assert_same_fit(model.fit(data[3:35], device="cpu", backend="tensor"), whole[3:35])

@@ -56,7 +56,7 @@ def test_standard_errors_match_numerical_derivatives(model, periods, series):
     solver = dense.coefficients(before, np.eye(len(before)), model.ridge)
     moves = np.einsum("tp,tfs->fps", solver, errors.reshape(*after.shape, -1)).reshape(-1, errors.shape[1])
     expected = numerical_errors(fit, x, lambda slopes: slopes, after.T @ solver, moves)
-    assert_allclose(fit.standard_errors, expected, rtol=1e-5, atol=1e-7)
+    assert_allclose(fit.factor_errors, expected, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("weighting", ["identity", "cva"])
@@ -65,7 +65,7 @@ def test_standard_errors_of_gls_match_numerical_derivatives(weighting):
     before, after = dense.stacks(x, 2, 1)
     root = np.kron(fit.series_impact.numpy(), dense.power(before.T @ before, -0.5))
     expected = numerical_errors(fit, x, lambda var: dense.iterated(var, 3)[0], dense.coefficients(before, after), root)
-    assert_allclose(fit.standard_errors, expected, rtol=1e-5, atol=1e-7)
+    assert_allclose(fit.factor_errors, expected, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize(

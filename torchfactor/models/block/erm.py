@@ -52,37 +52,37 @@ def sum_by_block(slots: Slots, values: Tensor) -> Tensor:
 
 def infer(structure: Structure, panels: Panels, loadings: Tensor, noise: Tensor) -> Posterior:
     """Find the factors' distribution given each period's observed series."""
-    leaves, seen = structure.leaves, _seen(panels)
+    leaves, observed = structure.leaves, _observed(panels)
     on_leaf = loadings[..., leaves.span]
     on_core = loadings.new_zeros(*noise.shape, structure.n_core).scatter_add_(
         2, structure.core_columns.expand(len(noise), -1, -1), loadings[..., : leaves.span.start]
     )
     leaf_weights, core_weights = on_leaf / noise[..., None], on_core / noise[..., None]
 
-    own = sum_by_block(leaves, seen[..., None, None] * outer(leaf_weights, on_leaf)[:, :, None])
-    link = sum_by_block(leaves, seen[..., None, None] * outer(leaf_weights, on_core)[:, :, None])
-    apart, leaf_logdets = inverse_and_logdet(own + eye_like(own), panels.fused)
-    response = torch.einsum("bjtqs,bjtsk->bjtqk", apart, link)
+    own = sum_by_block(leaves, observed[..., None, None] * outer(leaf_weights, on_leaf)[:, :, None])
+    coupling = sum_by_block(leaves, observed[..., None, None] * outer(leaf_weights, on_core)[:, :, None])
+    conditional_cov, leaf_logdets = inverse_and_logdet(own + eye_like(own), panels.fused)
+    response = torch.einsum("bjtqs,bjtsk->bjtqk", conditional_cov, coupling)
     products = outer(core_weights, on_core)
-    information = (seen.mT @ products.flatten(2)).unflatten(-1, products.shape[2:])
-    schur = information - torch.einsum("bjtqk,bjtql->btkl", link, response)
+    information = (observed.mT @ products.flatten(2)).unflatten(-1, products.shape[2:])
+    schur = information - torch.einsum("bjtqk,bjtql->btkl", coupling, response)
     core_cov, core_logdets = inverse_and_logdet(schur + eye_like(schur), panels.fused)
 
     leaf_signal = sum_by_block(leaves, panels.values.mT[..., None] * leaf_weights[:, :, None])
     signal = panels.values @ core_weights - torch.einsum("bjtqk,bjtq->btk", response, leaf_signal)
     core = torch.einsum("btkl,btl->btk", core_cov, signal)
-    alone = torch.einsum("bjtqs,bjts->bjtq", apart, leaf_signal)
+    conditional_mean = torch.einsum("bjtqs,bjts->bjtq", conditional_cov, leaf_signal)
     mixed_cov = -torch.einsum("bjtqk,btkl->bjtql", response, core_cov)
 
     logdets = (leaf_logdets.sum((1, 2)) + core_logdets.sum(1)) * (panels.lengths if panels.balanced else 1)
-    explained = (core * signal).sum((1, 2)) + (alone * leaf_signal).sum((1, 2, 3))
+    explained = (core * signal).sum((1, 2)) + (conditional_mean * leaf_signal).sum((1, 2, 3))
     independent = (panels.counts * (2 * math.pi * noise).log() + panels.squares / noise).sum(-1)
     return Posterior(
         core,
-        alone - torch.einsum("bjtqk,btk->bjtq", response, core),
+        conditional_mean - torch.einsum("bjtqk,btk->bjtq", response, core),
         core_cov,
         mixed_cov,
-        apart - torch.einsum("bjtqk,bjtsk->bjtqs", mixed_cov, response),
+        conditional_cov - torch.einsum("bjtqk,bjtsk->bjtqs", mixed_cov, response),
         -0.5 * (independent + logdets - explained),
     )
 
@@ -109,26 +109,33 @@ def angle(old: State, new: State) -> Tensor:
     return (after - before @ (before.mT @ after)).square().sum((1, 2)).sqrt().clamp_max(1).asin()
 
 
-def by_factor(structure: Structure, core: Tensor, leaves: Tensor) -> tuple[Tensor, Tensor]:
+def _by_factor(structure: Structure, core: Tensor, leaves: Tensor) -> tuple[Tensor, Tensor]:
     """Sort values of the core (b, t, k) and the leaves (b, j, t, q) into common and block factors' values."""
     joined = torch.cat([core, leaves.transpose(1, 2).flatten(2)], -1)
     return core[..., : structure.n_factors].contiguous(), joined[..., structure.sources]
 
 
-def standard_errors(structure: Structure, posterior: Posterior) -> tuple[Tensor, Tensor]:
+def estimates(structure: Structure, panels: Panels, loadings: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the posterior means of the common and the block factors, and the log likelihood."""
+    posterior = infer(structure, panels, loadings, noise)
+    return *_by_factor(structure, posterior.core, posterior.leaves), posterior.loglik
+
+
+def standard_errors(structure: Structure, panels: Panels, loadings: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return the posterior standard deviations of the common and the block factors."""
+    posterior = infer(structure, panels, loadings, noise)
     core, leaves = diagonal(posterior.core_cov).sqrt(), diagonal(posterior.leaf_cov).sqrt()
-    return by_factor(structure, core.expand_as(posterior.core), leaves.expand_as(posterior.leaves))
+    return _by_factor(structure, core.expand_as(posterior.core), leaves.expand_as(posterior.leaves))
 
 
-def _seen(panels: Panels) -> Tensor:
+def _observed(panels: Panels) -> Tensor:
     return (panels.observed[:, :1] if panels.balanced else panels.observed).mT
 
 
 def _moments(structure: Structure, panels: Panels, posterior: Posterior) -> tuple[Tensor, Tensor]:
     """Sum, over each series' observed periods, its factors' second moments and products with the data."""
     core, leaves, core_cov, mixed_cov, leaf_cov, _ = posterior
-    owners, seen = structure.leaves.owners, _seen(panels)
+    owners, observed = structure.leaves.owners, _observed(panels)
     if panels.balanced:
         periods = core.shape[1]
         core_second = periods * core_cov + (core.mT @ core)[:, None]
@@ -146,7 +153,7 @@ def _moments(structure: Structure, panels: Panels, posterior: Posterior) -> tupl
 
     columns = structure.core_columns
     pairs = (columns[:, :, None] * structure.n_core + columns[:, None]).flatten(1)
-    top = own(seen @ core_second.flatten(2), pairs).unflatten(-1, (columns.shape[1], -1))
-    side = own(over_observed(seen, mixed), columns[:, None])
-    gram = torch.cat([torch.cat([top, side.mT], -1), torch.cat([side, over_observed(seen, leaf_second)], -1)], -2)
+    top = own(observed @ core_second.flatten(2), pairs).unflatten(-1, (columns.shape[1], -1))
+    side = own(over_observed(observed, mixed), columns[:, None])
+    gram = torch.cat([torch.cat([top, side.mT], -1), torch.cat([side, over_observed(observed, leaf_second)], -1)], -2)
     return gram, torch.cat([own(panels.values.mT @ core, columns), over_observed(panels.values.mT, leaves)], -1)

@@ -3,17 +3,24 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchfactor.core.normal import critical_value
+from torchfactor.core.slicing import slice_size
+from torchfactor.core.trees import in_slices
 from torchfactor.data.source import listed
 from torchfactor.models.block import erm
 from torchfactor.models.block.layout import Layout, Structure
-from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.models.common.apply import matched, with_data
+from torchfactor.models.common.factor_fit import FactorFit, FactorPaths
+from torchfactor.models.common.fit import delivered
+from torchfactor.models.common.inputs import Data
 from torchfactor.models.common.panels import Panels, over_time
 from torchfactor.models.common.summary import frame
 
@@ -23,7 +30,6 @@ if TYPE_CHECKING:
 SHARES = ("common", "block", "idiosyncratic")
 # EM nears a variance of zero ever more slowly, and may stop before the floor; such shares are reported too.
 _TINY = 0.005
-_NORMAL_95 = 1.959963984540054
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,23 +72,21 @@ class BlockFit(FactorFit):
         return dense.masked_fill_(self.failed[..., None, None], torch.nan)
 
     @property
-    def standard_errors(self) -> Tensor:
-        """(time, factors) of the common factors, given the parameters."""
+    def factor_errors(self) -> Tensor:
+        """(time, factors) standard errors of the common factors, given the parameters."""
         return self._errors[0]
 
     @property
-    def block_standard_errors(self) -> Tensor:
-        """(time, block factors) of the block factors, given the parameters."""
+    def block_factor_errors(self) -> Tensor:
+        """(time, block factors) standard errors of the block factors, given the parameters."""
         return self._errors[1]
+
+    standard_errors, block_standard_errors = factor_errors, block_factor_errors  # Their names in older programs.
 
     @cached_property
     def variance_shares(self) -> Tensor:
         """(series, 3): the common, block and idiosyncratic shares of the variance that the model implies."""
-        parts = [
-            self.loadings.square().sum(-1),
-            self.packed_loadings.square().sum(-1),
-            self.idiosyncratic_var,
-        ]
+        parts = [self.loadings.square().sum(-1), self.packed_loadings.square().sum(-1), self.idiosyncratic_var]
         variances = torch.stack(parts, -1)
         return variances / variances.sum(-1, keepdim=True)
 
@@ -95,19 +99,39 @@ class BlockFit(FactorFit):
             sums.index_add_(-2, torch.tensor(owner.to_numpy() + 1, device=shares.device), shares)
         return sums[..., 1:, :] / shares.new_tensor(self.layout.sizes)[:, None]
 
+    def apply(self, data: Data) -> Self:
+        """Find the factors and the likelihood of other data of the same series, at these parameters, means and scales.
+
+        The fit of one panel serves a whole batch; a batch of fits needs as many panels.
+        """
+        new, fits = matched(self, data, dynamic=False)
+        fits = with_data(fits, new)
+        factors, block_factors, loglik = fits._infer(erm.estimates)
+        return delivered(replace(fits, factors=factors, block_factors=block_factors, loglik=loglik), new.batched)
+
     @cached_property
     def _structure(self) -> Structure:
         return self.layout.structure(self.factors.shape[-1], self.factors)
 
     @cached_property
     def _errors(self) -> tuple[Tensor, Tensor]:
-        fits = self.as_batch()
-        panels = Panels.of(fits.sample.standardized(), fits.sample.lengths)
-        panels = replace(panels, balanced=bool(panels.observed.all()))
-        loadings = torch.cat([fits.loadings, fits.packed_loadings], -1)
-        posterior = erm.infer(self._structure, panels, loadings, fits.idiosyncratic_var)
-        common, block = erm.standard_errors(self._structure, posterior)
+        common, block = self.as_batch()._infer(erm.standard_errors)
         return common.reshape(self.factors.shape), block.reshape(self.block_factors.shape)
+
+    def _infer(self, function: Callable[[Structure, Panels, Tensor, Tensor], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
+        """Run a function of `erm` on a batch's data and parameters."""
+        data, structure = self.sample.standardized(), self._structure
+        panels = replace(Panels.of(data, self.sample.lengths), balanced=not data.isnan().any())
+        size = slice_size(data[0].numel() * structure.n_core * structure.free.shape[1], data.device, "memory")
+        return in_slices(lambda part: function(structure, *part), (panels, *self._warm_start()), size)
+
+    def _warm_start(self) -> tuple[Tensor, Tensor]:
+        return torch.cat([self.loadings, self.packed_loadings], -1), self.idiosyncratic_var
+
+    def _factor_paths(self) -> FactorPaths:
+        count, names = self.factors.shape[-1], np.repeat(self.block_names, self.layout.ranks).tolist()
+        loads = pad(self.block_loadings != 0, (count, 0), value=True)
+        return FactorPaths(torch.cat([self.factors, self.block_factors], -1), [None] * count + names, loads)
 
     def _common_component(self) -> Tensor:
         total = super()._common_component()
@@ -121,10 +145,7 @@ class BlockFit(FactorFit):
     def _share_frames(self) -> dict[str, pd.DataFrame]:
         shares = frame(self.variance_shares, self.series, SHARES)
         by_block = frame(self.block_variance_shares, self.layout.names.rename("block_name"), SHARES)
-        return {
-            "variance_shares": shares,
-            "block_variance_shares": by_block.assign(n_series=self.layout.sizes),
-        }
+        return {"variance_shares": shares, "block_variance_shares": by_block.assign(n_series=self.layout.sizes)}
 
     def _frames(self) -> dict[str, pd.DataFrame]:
         frames, names = super()._frames(), self.block_factor_names
@@ -134,20 +155,18 @@ class BlockFit(FactorFit):
         labels = np.array([*self.layout.names, None], dtype=object)
         for position, (grouping, owner) in enumerate(zip(self.layout.groupings, self.layout.owners, strict=True)):
             series.insert(position, grouping, labels[owner], allow_duplicates=True)
-        return frames | {
+        frames |= {
             "series": series,
-            "standard_errors": frame(self.standard_errors, self.periods, self.factor_names),
+            "factor_errors": frame(self.factor_errors, self.periods, self.factor_names),
             "block_factors": frame(self.block_factors, self.periods, names),
-            "block_standard_errors": frame(self.block_standard_errors, self.periods, names),
+            "block_factor_errors": frame(self.block_factor_errors, self.periods, names),
             "block_loadings": frame(self.block_loadings, self.series, names),
             **self._share_frames(),
         }
+        return frames | {f"{kind}standard_errors": frames[f"{kind}factor_errors"] for kind in ("", "block_")}
 
     def _facts(self) -> dict[str, object]:
-        facts = super()._facts() | {
-            "blocks": len(self.layout.names),
-            "block factors": self.block_factors.shape[-1],
-        }
+        facts = super()._facts() | {"blocks": len(self.layout.names), "block factors": self.block_factors.shape[-1]}
         facts["log likelihood"] = float(self.loglik)
         facts |= {
             f"mean {name} share": x for name, x in zip(SHARES, self.variance_shares.mean(0).tolist(), strict=True)
@@ -168,7 +187,7 @@ class BlockFit(FactorFit):
         from torchfactor.plots.factors import plot_factors
 
         def banded(means: Tensor, errors: Tensor, names: list[str]) -> "Figure":
-            paths = (means + side * _NORMAL_95 * errors for side in (0, -1, 1))
+            paths = (means + side * critical_value() * errors for side in (0, -1, 1))
             return plot_factors(*(frame(path, self.periods, names) for path in paths))
 
         def by_series() -> "Figure":
@@ -176,8 +195,8 @@ class BlockFit(FactorFit):
             return plot_shares(self._share_frames()["variance_shares"].iloc[order])
 
         return super()._figures() | {
-            "factors": lambda: banded(self.factors, self.standard_errors, self.factor_names),
-            "block_factors": lambda: banded(self.block_factors, self.block_standard_errors, self.block_factor_names),
+            "factors": lambda: banded(self.factors, self.factor_errors, self.factor_names),
+            "block_factors": lambda: banded(self.block_factors, self.block_factor_errors, self.block_factor_names),
             "variance_shares": lambda: plot_shares(self._share_frames()["block_variance_shares"][list(SHARES)]),
             "series_shares": by_series,
         }

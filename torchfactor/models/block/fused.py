@@ -1,4 +1,7 @@
-"""The start and the iterations as one kernel, for models with one grouping."""
+"""The start and the ERM iterations (Cicconi 2008) as one kernel, for models with one grouping.
+
+The notation is that of `erm`. R counts the common factors, and Q the most factors of a block.
+"""
 
 import math
 from dataclasses import dataclass

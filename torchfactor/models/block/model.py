@@ -18,8 +18,8 @@ from torchfactor.core.trees import put
 from torchfactor.models.block import erm, fused
 from torchfactor.models.block.fit import BlockFit
 from torchfactor.models.block.layout import Layout, Structure
-from torchfactor.models.block.rotation import turn_blocks, turn_common
-from torchfactor.models.block.start import start
+from torchfactor.models.block.rotation import rotate_blocks, rotate_common
+from torchfactor.models.block.start import start, warm_start
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.blocks import freeze_blocks, resolve_blocks
 from torchfactor.models.common.components import variance_floor
@@ -109,7 +109,7 @@ class BlockFactor(Model[BlockFit]):
         layout = Layout.of(resolve_blocks(model.blocks, range(9)), 1)
         for data in (balanced, balanced.where(draws[..., 1:] < 1.5, torch.nan)):
             both = (replace(Panels.of(data, fused=on), balanced=data is balanced) for on in (True, False))
-            fast, plain = (model._solve(layout, layout.structure(1, data), panels, None).loglik for panels in both)
+            fast, plain = (model._solve(layout, layout.structure(1, data), panels).loglik for panels in both)
             if not torch.allclose(fast, plain, rtol=1e-8):
                 return False
         return True
@@ -117,7 +117,8 @@ class BlockFactor(Model[BlockFit]):
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> BlockFit:
         """Hand a balanced batch straight to the kernel: copying and standardising it first would double the time."""
         data = given.data.contiguous()
-        if given.batched and callback is None and backend in ("auto", "fused") and self._kernels_win(data):
+        plain = given.batched and callback is None and given.carried is None
+        if plain and backend in ("auto", "fused") and self._kernels_win(data):
             self._check(given.labels)
             layout = self._layout(given.labels)
             structure = layout.structure(self.n_factors, data)
@@ -146,21 +147,32 @@ class BlockFactor(Model[BlockFit]):
         layout = self._layout(context.sample.labels)
         structure = layout.structure(self.n_factors, panels.values)
         context = replace(context, fused=context.fused and fused.suits(structure))  # The fit names the path that ran.
-        return self._assemble(
-            layout, structure, panels, self._solve(layout, structure, panels, context.callback), context
-        )
+        solution = self._solve(layout, structure, panels, context.callback, context.carried)
+        return self._assemble(layout, structure, panels, solution, context)
 
-    def _solve(self, layout: Layout, structure: Structure, panels: Panels, callback: Callback | None) -> erm.Solution:
-        distance = erm.angle if self.stopping == "angle" else None
-        loop = partial(iterate, max_iter=self.max_iter, tol=self.tol, callback=callback, distance=distance)
-        if not (panels.fused and fused.suits(structure)):
-            outcome = loop(partial(erm.step, structure), panels, start(layout, structure, panels))
-            posterior = erm.infer(structure, panels, outcome.state.loadings, outcome.state.noise)
-            return erm.Solution(outcome, *erm.by_factor(structure, posterior.core, posterior.leaves), posterior.loglik)
-        kernels = fused.Kernels.of(layout, structure, panels.values)
-        if callback is None:
+    def _solve(
+        self,
+        layout: Layout,
+        structure: Structure,
+        panels: Panels,
+        callback: Callback | None = None,
+        earlier: tuple[Tensor, Tensor] | None = None,
+    ) -> erm.Solution:
+        kernels = (
+            fused.Kernels.of(layout, structure, panels.values) if panels.fused and fused.suits(structure) else None
+        )
+        if kernels and callback is None and earlier is None:
             return kernels.run(panels, self._rule)
-        outcome = loop(kernels.step, panels, start(layout, structure, panels))
+        first = warm_start(layout, structure, panels, *earlier) if earlier else start(layout, structure, panels)
+        if kernels and callback is None:
+            return kernels.launch(panels, first, self._rule)
+        step = kernels.step if kernels else partial(erm.step, structure)
+        distance = erm.angle if self.stopping == "angle" else None
+        outcome = iterate(
+            step, panels, first, max_iter=self.max_iter, tol=self.tol, callback=callback, distance=distance
+        )
+        if kernels is None:
+            return erm.Solution(outcome, *erm.estimates(structure, panels, outcome.state.loadings, outcome.state.noise))
         final = kernels.launch(panels, outcome.state, fused.Rule(0))
         return final._replace(outcome=replace(outcome, state=final.outcome.state))
 
@@ -169,14 +181,14 @@ class BlockFactor(Model[BlockFit]):
     ) -> BlockFit:
         outcome, factors, block_factors, loglik = solution
         packed, noise, _ = outcome.state
-        factors, loadings = turn_common(factors, packed[..., : self.n_factors], noise, panels.fused)
-        turned = [turn_blocks(slots, block_factors, packed, noise, panels.fused) for slots in structure.groupings]
+        factors, loadings = rotate_common(factors, packed[..., : self.n_factors], noise, panels.fused)
+        rotated = [rotate_blocks(slots, block_factors, packed, noise, panels.fused) for slots in structure.groupings]
         return BlockFit(
             **context.common(outcome.n_iter, outcome.status),
             factors=factors,
             loadings=loadings,
             block_factors=block_factors,
-            packed_loadings=torch.cat(turned, -1) * structure.free[:, self.n_factors :],
+            packed_loadings=torch.cat(rotated, -1) * structure.free[:, self.n_factors :],
             idiosyncratic_var=noise,
             floored=noise <= variance_floor(panels) * (1 + 8 * torch.finfo(noise.dtype).eps),
             loglik=loglik,

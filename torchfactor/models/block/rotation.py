@@ -1,6 +1,7 @@
 """Fix the rotation and the signs, which the likelihood leaves free among the common factors and within each block.
 
-The factors' weights in the data become uncorrelated and falling, and each factor's loadings sum to a positive number.
+With loadings L and idiosyncratic variances Psi (`noise`), L' Psi^-1 L becomes diagonal and falling (Lawley and
+Maxwell 1971), and each factor's loadings sum to a positive number.
 """
 
 import torch
@@ -13,7 +14,7 @@ from torchfactor.models.block.layout import Slots
 from torchfactor.models.common.factor_fit import factor_signs
 
 
-def turn_common(factors: Tensor, loadings: Tensor, noise: Tensor, fused: bool) -> tuple[Tensor, Tensor]:
+def rotate_common(factors: Tensor, loadings: Tensor, noise: Tensor, fused: bool) -> tuple[Tensor, Tensor]:
     """Return the common factors and their loadings."""
     if loadings.shape[-1] > 1:
         _, rotation = leading_eigen(loadings.mT @ (loadings / noise[..., None]), loadings.shape[-1], fused=fused)
@@ -22,8 +23,8 @@ def turn_common(factors: Tensor, loadings: Tensor, noise: Tensor, fused: bool) -
     return factors * signs, loadings * signs
 
 
-def turn_blocks(slots: Slots, block_factors: Tensor, packed: Tensor, noise: Tensor, fused: bool) -> Tensor:
-    """Turn one grouping's factors in place, and return their loadings."""
+def rotate_blocks(slots: Slots, block_factors: Tensor, packed: Tensor, noise: Tensor, fused: bool) -> Tensor:
+    """Rotate one grouping's factors in place, and return their loadings."""
     loadings = packed[..., slots.span]
     width, rotation = loadings.shape[-1], noise.new_ones(())
     if width > 1:

@@ -1,8 +1,13 @@
-"""The paper's start: principal components of the panel, then of each block's residuals."""
+"""The start of Cicconi (2008): principal components of the panel, then of each block's residuals.
+
+Loadings are packed as in `layout`, and `noise` holds the idiosyncratic variances.
+"""
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchfactor.core.trees import where
 from torchfactor.models.block.erm import State
 from torchfactor.models.block.layout import Layout, Structure
 from torchfactor.models.common.components import (
@@ -39,3 +44,12 @@ def start(layout: Layout, structure: Structure, panels: Panels) -> State:
             residuals[:, members] = (part - directions @ (directions.mT @ part)).reshape(len(common), len(members), -1)
     least = LEAST_NOISE * panels.squares / panels.counts
     return State(loadings, torch.maximum(residuals.square().sum(-1), least), factors)
+
+
+def warm_start(layout: Layout, structure: Structure, panels: Panels, loadings: Tensor, noise: Tensor) -> State:
+    """Start from an earlier fit's parameters or, where that fit failed, from `start`."""
+    # The first angle is measured from principal components: from these parameters' own factors it would be zero.
+    factors, _ = principal_components(panels, structure.n_factors)
+    state = State(loadings, torch.maximum(noise, LEAST_NOISE * panels.squares / panels.counts), factors)
+    failed = noise.isnan().any(-1)
+    return where(failed, start(layout, structure, panels), state) if failed.any() else state

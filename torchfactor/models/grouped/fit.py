@@ -7,12 +7,17 @@ from typing import TYPE_CHECKING, Self
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfactor.data.source import listed
-from torchfactor.models.common.factor_fit import FactorFit
-from torchfactor.models.common.panels import over_time
+from torchfactor.models.common.apply import least_squares_factors, matched, with_data
+from torchfactor.models.common.factor_fit import FactorFit, FactorPaths
+from torchfactor.models.common.fit import delivered
+from torchfactor.models.common.inputs import Data
+from torchfactor.models.common.panels import Panels, over_time
 from torchfactor.models.common.summary import frame
-from torchfactor.models.grouped.state import membership
+from torchfactor.models.grouped.state import Candidates, Pool, State, criterion, firmness, membership
+from torchfactor.models.grouped.step import assess
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,6 +67,52 @@ class GroupedFit(FactorFit):
         failed = self.failed.reshape(-1).tolist()
         names = ["failed" if broken else STRUCTURES[code] for code, broken in zip(codes, failed, strict=True)]
         return names if self.batched else names[0]
+
+    def apply(self, data: Data) -> Self:
+        """Find the factors of other data of the same series, at these groups, loadings, means and scales.
+
+        The fit of one panel serves a whole batch; a batch of fits needs as many panels. No other model is tried,
+        so `pic_table` has one entry.
+        """
+        new, fits = matched(self, data, dynamic=False)
+        fits, count = with_data(fits, new), fits.factors.shape[-1]
+        loadings = torch.cat([fits.loadings, fits._spread_loadings()], -1)
+        paths = least_squares_factors(fits.sample.standardized(), loadings)
+        own = paths[..., count:].unflatten(-1, fits.group_factors.shape[-2:])
+        return delivered(replace(fits, factors=paths[..., :count], group_factors=own)._scored(), new.batched)
+
+    def _scored(self) -> Self:
+        """Find a batch's residual, PIC and firmness from its data and factors."""
+        data, panel = self.sample.standardized(), torch.arange(len(self), device=self.status.device)
+        pool = Pool.of(Panels.of(data, self.sample.lengths))
+        ranks = torch.cat([self.n_factors[:, None], self.n_group_factors], 1).clamp_min(0)
+        width, blocks = max(1, int(ranks.max())), (self.factors[:, None], self.group_factors.transpose(1, 2))
+        factors = torch.cat([pad(block, (0, width - block.shape[-1])) for block in blocks], 1)
+        state = State(factors.nan_to_num(0, 0, 0), self.groups.clamp_min(0), ranks)
+        chosen = Candidates(panel, ranks, ranks, torch.ones_like(panel), self.penalty_scale)
+        squares = (data - self._common_component()).square().nansum((1, 2))
+        pic, table = criterion(pool, chosen, state, squares), torch.full_like(self.pic_table, torch.nan)
+        # With a single group, the table counts as common only those factors that the search did.
+        best = (self.pic_table == self.pic[:, None, None]).flatten(1).max(1).indices
+        table.view(len(self), -1)[panel, best] = pic
+        return replace(
+            self,
+            firmness=firmness(assess(pool, chosen, state)[0]._replace(state=state), pool.panels.squares),
+            mean_squared_residual=squares / self.sample.lengths / data.shape[-1],
+            pic=pic,
+            pic_table=table,
+        )
+
+    def _warm_start(self) -> Tensor:
+        return self.groups
+
+    def _factor_paths(self) -> FactorPaths:
+        count, (groups, rank) = self.factors.shape[-1], self.group_factors.shape[-2:]
+        names = [str(group) for group in range(groups) for _ in range(rank)]
+        loads = pad(membership(self.groups, groups).repeat_interleave(rank, -1), (count, 0), value=True)
+        return FactorPaths(
+            torch.cat([self.factors, self.group_factors.flatten(-2)], -1), [None] * count + [*names], loads
+        )
 
     def _spread_loadings(self) -> Tensor:
         """Return loadings (..., series, groups * rank) on all groups' factors, zero outside a series' own."""
@@ -120,11 +171,7 @@ class GroupedFit(FactorFit):
         groups.insert(0, "series", grouped.size())
         groups.insert(1, "factors", self.n_group_factors.cpu().numpy())
         rows, columns = self.pic_table.shape
-        pic = frame(
-            self.pic_table,
-            pd.RangeIndex(1, rows + 1, name="groups"),
-            [f"{count} common" for count in range(columns)],
-        )
+        pic = frame(self.pic_table, pd.RangeIndex(1, rows + 1, name="groups"), [f"{n} common" for n in range(columns)])
         return {"groups": groups, "pic": pic.dropna(how="all").dropna(axis=1, how="all")}
 
     def _figures(self) -> dict[str, Callable[[], "Figure"]]:

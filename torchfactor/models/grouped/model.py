@@ -3,22 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
 
-from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.errors import LimitError, OptionError
 from torchfactor.core.loop import iterate
 from torchfactor.core.options import require_choice, require_int, require_real
 from torchfactor.models.common.base import Context, Model
-from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.common.inputs import Labels
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.grouped.fit import GroupedFit
+from torchfactor.models.grouped.rotation import in_order, principal_axes
 from torchfactor.models.grouped.search import Search, Space
-from torchfactor.models.grouped.state import Assessment, Pool, State, criterion, firmness, membership
+from torchfactor.models.grouped.state import Pool, criterion, firmness, membership
 from torchfactor.models.grouped.step import assess, step
 
 _MOST_GROUPS, _MOST_FACTORS, _MOST_STARTS = 100, 100, 10_000
@@ -29,7 +28,7 @@ _MOST_COLUMNS = 2_000
 class GroupedFactor(Model[GroupedFit]):
     """Each series loads on common factors and on those of one group, found with them by least squares.
 
-    Any of the first three options that is None is chosen by the panel information criterion (PIC).
+    Any of the first three options that is "pic" or None is chosen by the panel information criterion (PIC).
     `max_iter`, `tol` and the callback apply to the final fit of the chosen model.
 
     Attributes:
@@ -49,9 +48,9 @@ class GroupedFactor(Model[GroupedFit]):
         seed: of the starts.
     """
 
-    n_groups: int | None = None
-    n_factors: int | None = None
-    n_group_factors: int | Sequence[int] | None = None
+    n_groups: int | str | None = None
+    n_factors: int | str | None = None
+    n_group_factors: int | Sequence[int] | str | None = None
     max_groups: int = 4
     max_factors: int = 8
     max_group_factors: int = 8
@@ -69,12 +68,16 @@ class GroupedFactor(Model[GroupedFit]):
             if hasattr(value := getattr(self, option.name), "tolist"):
                 object.__setattr__(self, option.name, value.tolist())
         super().__post_init__()
+        for name in ("n_groups", "n_factors", "n_group_factors"):
+            if isinstance(value := getattr(self, name), str):
+                require_choice(f"{name}, if not a number,", value, ("pic",))
+                object.__setattr__(self, name, None)
         if self.n_groups is not None:
             require_int("n_groups", self.n_groups, 1, _MOST_GROUPS)
         if self.n_factors is not None:
             require_int("n_factors", self.n_factors, 0, _MOST_FACTORS)
         ranks = self.n_group_factors
-        if isinstance(ranks, Sequence) and not isinstance(ranks, str):
+        if isinstance(ranks, Sequence):
             require_int("the length of n_group_factors", len(ranks), 1, _MOST_GROUPS)
             for rank in ranks:
                 require_int("each of n_group_factors", rank, 1, _MOST_FACTORS)
@@ -95,8 +98,9 @@ class GroupedFactor(Model[GroupedFit]):
 
     def _space(self, series: int) -> Space:
         """List the models to choose among; the maxima shrink to what so many series can carry."""
-        ranks, fewest = self.n_group_factors, self.n_factors or 0
-        count = len(ranks) if isinstance(ranks, Sequence) else self.n_groups
+        # `__post_init__` has turned "pic" into None.
+        ranks, fewest = cast(int | Sequence[int] | None, self.n_group_factors), cast(int, self.n_factors or 0)
+        count = len(ranks) if isinstance(ranks, Sequence) else cast(int | None, self.n_groups)
         if isinstance(ranks, Sequence):
             low = high = tuple(ranks)
         else:
@@ -158,9 +162,8 @@ class GroupedFactor(Model[GroupedFit]):
         """Search the models, and fit the best to full accuracy."""
         pool, series = Pool.of(panels), panels.values.shape[-1]
         space = self._space(series)
-        best, table = Search(pool, space, self.start, self.n_starts, self.seed).run(
-            given_scale if self.penalty_scale else None
-        )
+        search = Search(pool, space, self.start, self.n_starts, self.seed)
+        best, table = search.run(given_scale if self.penalty_scale else None, context.carried)
         scale, ranks = best.candidates.scale, best.state.ranks
         chosen = best.candidates._replace(low=ranks, high=ranks, scale=torch.zeros_like(scale))
         outcome = iterate(
@@ -172,7 +175,7 @@ class GroupedFactor(Model[GroupedFit]):
         table[chosen.panel, best.n_groups - 1, best.n_common] = pic
 
         firm = firmness(found, panels.squares)
-        (factors, groups, ranks), loadings, _ = _in_order(found, by_rank=len(set(space.high)) > 1)
+        (factors, groups, ranks), loadings, _ = in_order(found, by_rank=len(set(space.high)) > 1)
         common, own = factors[:, 0], factors[:, 1:]
         on_common, on_own = loadings.unbind(2)
         most_common = space.common[-1]
@@ -184,9 +187,9 @@ class GroupedFactor(Model[GroupedFit]):
             own, on_own = own * ~alone[..., None, None], on_own * ~alone[..., None]
             ranks = torch.cat([ranks[:, :1] + ranks[:, 1:2] * alone, ranks[:, 1:] * ~alone], 1)
             most_common += max(space.high)
-        common, on_common = _principal_axes(common[:, None], on_common[:, None], most_common, panels)
+        common, on_common = principal_axes(common[:, None], on_common[:, None], most_common, panels)
         inside = membership(groups, len(space.high)).mT[..., None]
-        own, on_own = _principal_axes(own, on_own[:, None] * inside, max(space.high), panels)
+        own, on_own = principal_axes(own, on_own[:, None] * inside, max(space.high), panels)
         return GroupedFit(
             **context.common(outcome.n_iter, outcome.status),
             factors=common[:, 0],
@@ -203,29 +206,3 @@ class GroupedFactor(Model[GroupedFit]):
             pic=pic,
             pic_table=table,
         )
-
-
-def _in_order(found: Assessment, by_rank: bool) -> Assessment:
-    """Number the groups by falling size, then by their first series; `by_rank` keeps each label's rank."""
-    factors, groups, ranks = found.state
-    inside = membership(groups, ranks.shape[1] - 1)
-    keys = inside.to(torch.uint8).argmax(1) - inside.sum(1) * groups.shape[1]
-    if by_rank:
-        places = ranks[:, 1:].argsort(stable=True).argsort()
-        sources = (keys + ranks[:, 1:] * 2 * groups.shape[1] ** 2).argsort(stable=True).gather(1, places)
-    else:
-        sources = keys.argsort(stable=True)
-    blocks = torch.nn.functional.pad(sources + 1, (1, 0))
-    factors = factors.take_along_dim(blocks[..., None, None], 1)
-    state = State(factors, sources.argsort().gather(1, groups), ranks.gather(1, blocks))
-    return Assessment(state, found.loadings, found.residuals.take_along_dim(sources[:, None], 2))
-
-
-def _principal_axes(factors: Tensor, loadings: Tensor, count: int, panels: Panels) -> tuple[Tensor, Tensor]:
-    """Rotate blocks of orthonormal factors (batch, blocks, time, k) to falling importance and unit mean square."""
-    _, rotation = leading_eigen(loadings.mT @ loadings, count, fused=panels.fused)
-    # Unused columns are exactly zero, and rounding in the rotation must leave them so.
-    used = (loadings != 0).any(-2).sum(-1)[..., None, None] > torch.arange(count, device=factors.device)
-    rotation = rotation * used * factor_signs(loadings @ rotation)
-    size = panels.lengths.to(factors.dtype).sqrt()[:, None, None, None]
-    return factors @ rotation * size, loadings @ rotation / size

@@ -104,10 +104,11 @@ class Search:
             components = principal_components(panels, count)[0]
             self.components = torch.nn.functional.pad(components, (0, space.width - count))
 
-    def run(self, scale: Tensor | None) -> tuple[Fitted, Tensor]:
+    def run(self, scale: Tensor | None, earlier: Tensor | None = None) -> tuple[Fitted, Tensor]:
         """Return each panel's best candidate, and the PICs (panels, groups, common), NaN where not tried.
 
-        The `scale` (panels,) of the penalty is estimated if it is None.
+        The `scale` (panels,) of the penalty is estimated if it is None. The `earlier` groups (panels, series) of
+        another fit are the first start of the candidates that have as many groups.
         """
         space, size = self.space, len(self.scale)
         panel = torch.arange(size, device=self.scale.device).repeat(len(space.groups))
@@ -117,6 +118,8 @@ class Search:
             self.scale = scale
         elif not space.is_one_model:
             self.scale = self._large_model(groups[-size:])
+        if earlier is not None:
+            groups = earlier[panel].where((earlier.amax(1)[panel] + 1 == n_groups)[:, None], groups)
         fitted = self._first_fits(panel, n_groups, groups)
         if len(space.common) > 1:
             fitted = self._add_common_factors(fitted)
@@ -146,11 +149,11 @@ class Search:
         ranks = torch.cat([common[:, None], own], 1)
         candidates = Candidates(panel, ranks, ranks, torch.full_like(panel, space.smallest), self.scale)
         state = State(self._noise(panel), groups, ranks)
-        # In a small panel the factors use up many degrees of freedom. Those beyond a quarter are made good.
+        # In a small panel the factors use up many degrees of freedom. Those beyond a quarter are corrected for.
         used = (common + own.amax(1)).minimum(room).to(self.scale.dtype) / size
         # So are missing cells beyond a tenth: they lower the mean square, but not what a spare factor gains.
-        made_good = (0.75 / (1 - used)).clamp_min(1) * (0.9 / seen).clamp_min(1)
-        return self._fit(candidates, state, 1, SCALE_TOL).pic * made_good
+        correction = (0.75 / (1 - used)).clamp_min(1) * (0.9 / seen).clamp_min(1)
+        return self._fit(candidates, state, 1, SCALE_TOL).pic * correction
 
     def _first_fits(self, panel: Tensor, n_groups: Tensor, groups: Tensor) -> Fitted:
         fewest = self.space.common[0]
@@ -186,9 +189,9 @@ class Search:
             state.factors[:, 0] = self.components[panel]
             return self._fit_afresh(candidates, state)
         if not self.space.free_ranks:
-            state = self._widened(parents.candidates, self._stirred(state, panel), WARMING_STEPS)
+            state = self._widened(parents.candidates, self._perturbed(state, panel), WARMING_STEPS)
         direction = shared_directions(state, 1, self.pool.panels.fused)[..., 0]
-        state = self._stirred(state, panel)
+        state = self._perturbed(state, panel)
         state.factors[:, 0, :, count - 1] = direction
         return self._fit(candidates, state, 1, ROUGH_TOL)
 
@@ -198,7 +201,7 @@ class Search:
         settled = fitted.clear[_lowest(fitted.pic, panel, len(self.scale))]
         doubtful = ~settled[panel] & (fitted.n_groups > 1)
         for number in range(1, self.n_starts):
-            # As the starts go by, less is left to gain, so the circle narrows.
+            # As the starts go by, less is left to gain, so fewer candidates get them.
             near = self._near(fitted, max(NEAR_FOR_CLOSE, NEAR_FOR_STARTS * min(1, 4 / number)))
             near = near[doubtful[near]]
             if not len(near):
@@ -228,7 +231,7 @@ class Search:
         noise = self.streams.fork(f"factors {number}").normal(*shape).transpose(1, 2).contiguous()
         return noise * panels.in_sample()[panel, None]
 
-    def _stirred(self, state: State, panel: Tensor) -> State:
+    def _perturbed(self, state: State, panel: Tensor) -> State:
         """Add a trace of noise to the groups' factors: a column that is zero would stay so."""
         factors = self._noise(panel)
         torch.add(state.factors, factors, alpha=1e-3, out=factors)

@@ -1,4 +1,8 @@
-"""First guesses at the groups and at the common factors."""
+"""First guesses at the groups and at the common factors.
+
+Groups come from k-means, on the series (Camacho and Lopez-Buenache 2021) or on their spectral embedding (Ng, Jordan
+and Weiss 2002). `points` has a row for each series; blocks of factors are laid out as in `state`.
+"""
 
 import torch
 from torch import Tensor
@@ -38,13 +42,13 @@ class Partitions:
         return groups
 
     def vary(self, panel: Tensor, n_groups: Tensor, groups: Tensor, number: int) -> Tensor:
-        """Return a further start: a new clustering, or the best `groups` so far with half the series redealt."""
+        """Return a further start: a new clustering, or the best `groups` so far with half the series reassigned."""
         if number <= _EXTRA_DIMENSIONS or number % 3 == 0:
             return self.draw(panel, n_groups, number)
-        redealt, cards = self.streams.fork(f"deal {number}").uniform(2, groups.shape[1])[0]
-        dealt = (cards * n_groups[:, None]).long().minimum(n_groups[:, None] - 1).where(redealt < 0.5, groups)
-        large = membership(dealt, self.most_groups).sum(1) >= self.least_size
-        return dealt.where((large.sum(1) == n_groups)[:, None], groups)
+        chosen, draws = self.streams.fork(f"deal {number}").uniform(2, groups.shape[1])[0]
+        varied = (draws * n_groups[:, None]).long().minimum(n_groups[:, None] - 1).where(chosen < 0.5, groups)
+        large = membership(varied, self.most_groups).sum(1) >= self.least_size
+        return varied.where((large.sum(1) == n_groups)[:, None], groups)
 
     def _cluster(self, points: Tensor, count: int, number: int) -> Tensor:
         if self.spectral:

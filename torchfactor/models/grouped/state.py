@@ -1,4 +1,4 @@
-"""Candidate models as members of a batch, and the criterion that compares them.
+"""Candidate models as members of a batch, and the criterion that compares them (Camacho and Lopez-Buenache 2021).
 
 Factors come in blocks of one width: block 0 holds the common factors and block s + 1 those of group s. Ranks
 say how many leading columns of a block are in use, so candidates of any size share one tensor.
@@ -15,7 +15,7 @@ from torchfactor.models.common.panels import Panels
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """The panels, held once however many candidates each has.
+    """The panels, stored once however many candidates each has.
 
     Attributes:
         panels: the data.

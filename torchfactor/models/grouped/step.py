@@ -1,4 +1,7 @@
-"""Iterations for a batch of candidates, on whichever path is in use."""
+"""Iterations (after Camacho and Lopez-Buenache 2021) for a batch of candidates, on whichever path is in use.
+
+`tensor` has the method and its notation. The PIC is the panel information criterion of `state`.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -8,7 +11,8 @@ from torch import Tensor
 
 from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.loop import iterate, relative_change
-from torchfactor.core.trees import concatenate, take
+from torchfactor.core.slicing import slice_size
+from torchfactor.core.trees import in_slices
 from torchfactor.models.grouped.state import Assessment, Candidates, Pool, State, criterion
 from torchfactor.models.grouped.tensor import advance
 
@@ -22,8 +26,6 @@ STEP = Kernel(
 )
 MOST_ROUNDS = 50
 _PACK = 8
-# The tensor path holds a matrix of moments for each series and group; it takes about this many numbers at once.
-_CPU_NUMBERS, _GPU_NUMBERS = 2**21, 2**27
 
 
 def step(pool: Pool, candidates: Candidates, state: State, move: bool = True) -> tuple[State, Tensor]:
@@ -76,12 +78,10 @@ def converge(pool: Pool, candidates: Candidates, state: State, warming: int, tol
 
 def _in_parts(pool: Pool, candidates: Candidates, state: State, move: bool) -> tuple[Assessment, Tensor, Tensor]:
     """Run the tensor path; return the assessment, the improved factors and the PIC."""
-    batch, blocks, periods, width = state.factors.shape
-    series = state.groups.shape[1]
-    each = (periods + series) * blocks * 4 * width**2 + periods * series
-    size = max(1, (_CPU_NUMBERS if state.factors.device.type == "cpu" else _GPU_NUMBERS) // each)
-    parts = (take((candidates, state), slice(first, first + size)) for first in range(0, batch, size))
-    found, improved = concatenate([advance(pool, *part, move) for part in parts])
+    (_, blocks, periods, width), series = state.factors.shape, state.groups.shape[1]
+    # There is a matrix of moments for each series and group.
+    size = slice_size((periods + series) * blocks * 4 * width**2 + periods * series, state.factors.device)
+    found, improved = in_slices(lambda part: advance(pool, *part, move), (candidates, state), size)
     squares = found.residuals.gather(2, found.state.groups[..., None]).sum((1, 2))
     return found, improved, criterion(pool, candidates, found.state, squares)
 

@@ -1,4 +1,8 @@
-"""One iteration in plain tensor operations: the reference, and the path of GPUs."""
+"""One iteration (after Camacho and Lopez-Buenache 2021) in tensor operations: the reference, and the path of GPUs.
+
+Series i of group g is x[t, i] = f[t]' l[i] + h[g, t]' m[i] + e[t, i]. In the code, `common` goes with the common
+factors f and `own` with the group's factors h. Blocks of factors are laid out as in `state`.
+"""
 
 import torch
 from torch import Tensor
@@ -28,9 +32,9 @@ def advance(pool: Pool, candidates: Candidates, state: State, move: bool) -> tup
     fitted = _side_by_side(factors) @ _side_by_side(torch.cat([common, own], 1)).mT
     filled = torch.addcmul(panels.values, 1 - panels.observed, fitted)
     # Least squares for all factors at once, up to a change of basis: the common ones answer to the part of
-    # their loadings that the groups' loadings cannot mimic.
-    mimicked = own @ solve_spd(ridged(own.mT @ own), own.mT @ common)
-    weights = torch.cat([common - mimicked.sum(1, keepdim=True), own + spares[:, None] * inside], 1)
+    # their loadings that the groups' loadings cannot explain.
+    explained = own @ solve_spd(ridged(own.mT @ own), own.mT @ common)
+    weights = torch.cat([common - explained.sum(1, keepdim=True), own + spares[:, None] * inside], 1)
     improved = (filled @ _side_by_side(weights)).unflatten(-1, (factors.shape[1], -1)).transpose(1, 2)
     return found, improved
 
@@ -110,10 +114,10 @@ def _reassign(residuals: Tensor, groups: Tensor, least: Tensor, squares: Tensor)
     """Move each series to the group that fits it best, but leave each group its `least` (batch, groups) size."""
     best, favourites = residuals.min(-1)
     gains = residuals.gather(2, groups[..., None])[..., 0] - best
-    # A gain within the ridge's reach is a tie.
+    # A gain within the ridge's effect is a tie.
     gains = gains.masked_fill(gains <= 100 * ridge(gains.dtype) * squares, 0)
     order = gains.argsort(stable=True)
     ordered = groups.gather(1, order)
     places = membership(ordered, least.shape[1]).cumsum(1).gather(2, ordered[..., None])[..., 0]
-    held = torch.zeros_like(groups, dtype=torch.bool).scatter(1, order, places <= least.gather(1, ordered))
-    return groups.where(held | (gains == 0), favourites)
+    staying = torch.zeros_like(groups, dtype=torch.bool).scatter(1, order, places <= least.gather(1, ordered))
+    return groups.where(staying | (gains == 0), favourites)

@@ -1,4 +1,7 @@
-"""Factors of other data, at the weights and matrices of an earlier estimate."""
+"""Factors of other data, at the weights and matrices of an earlier estimate (Kapetanios 2002).
+
+`old` is the system on its estimation sample, and `errors` are one-step prediction errors, x[t] - C f[t].
+"""
 
 import torch
 from torch import Tensor
@@ -27,23 +30,23 @@ def fill_gaps(new: Panels, old: System, weights: Weights, method: Method) -> Ten
     for period in periods:
         now, observed = slice(period, period + 1), new.observed[:, period, None]
         expected = completed[:, period : period + method.past].flatten(1)[:, None] @ matrix @ old.loadings.mT
-        surprises = Panels.of((new.values[:, now] - expected).masked_fill(observed == 0, torch.nan))
-        expected += static.infer(surprises, innovations).means @ innovations.loadings.mT
+        errors = Panels.of((new.values[:, now] - expected).masked_fill(observed == 0, torch.nan))
+        expected += static.infer(errors, innovations).means @ innovations.loadings.mT
         completed[:, period + method.past, None] += expected * gaps[:, now]
     return completed[:, method.past :]
 
 
 def _fit_innovations(old: System, weights: Weights, method: Method) -> static.Params:
     window, n_rows = method.window(old.values, old.lengths), method.n_rows(old.lengths)
-    surprises = residuals(old, method)[0] * window.sum(1, keepdim=True).sqrt()
-    panels = Panels.of(surprises.masked_fill(window == 0, torch.nan), n_rows)
+    errors = residuals(old, method)[0] * window.sum(1, keepdim=True).sqrt()
+    panels = Panels.of(errors.masked_fill(window == 0, torch.nan), n_rows)
     params = start_innovations(panels, (weights.singular_values > 0)[:, None])
     for _ in range(_INNOVATION_STEPS):
         params, _ = static.step(panels, params)
     return params
 
 
-def held_states(values: Tensor, lengths: Tensor, old: System, weights: Weights, method: Method) -> Tensor:
+def applied_states(values: Tensor, lengths: Tensor, old: System, weights: Weights, method: Method) -> Tensor:
     """Return the factors (batch, time + 1, factors) of complete panels.
 
     Factors that were principal components of the future stay so: the new future is projected on their

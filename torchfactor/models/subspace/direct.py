@@ -1,6 +1,7 @@
 """The fused path: one kernel takes complete, narrow panels from their raw data to their system matrices.
 
-The method is so cheap that every further pass over the data shows, standardisation included.
+The method (Kapetanios 2002, in the notation of `system`) is so cheap that every further pass over the data
+shows, standardisation included.
 """
 
 from pathlib import Path

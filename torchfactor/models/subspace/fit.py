@@ -3,25 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Self, TypeVar
 
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfactor.core.errors import DataError
 from torchfactor.core.limits import check_cells
+from torchfactor.core.normal import critical_value
+from torchfactor.core.rows import pick_rows
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.status import Status
-from torchfactor.core.trees import concatenate, take, unbatched
+from torchfactor.core.trees import in_slices, unbatched
 from torchfactor.models.common.apply import matched, with_data
-from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.models.common.factor_fit import FactorFit, FactorPaths
 from torchfactor.models.common.fit import delivered
 from torchfactor.models.common.forecast import Forecast, check_forecast
 from torchfactor.models.common.inputs import Data
 from torchfactor.models.common.panels import Panels, over_time
 from torchfactor.models.common.summary import frame
-from torchfactor.models.subspace.apply import fill_gaps, held_states
+from torchfactor.models.subspace.apply import applied_states, fill_gaps
 from torchfactor.models.subspace.regression import Method, states
 from torchfactor.models.subspace.system import System, impacts, predict, state_after
 from torchfactor.models.subspace.uncertainty import factor_errors
@@ -32,7 +35,6 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_CELLS_PER_PASS = {"cpu": 2**19, "cuda": 2**25}
 # A report tabulates D only up to this many series.
 _MOST_TABULATED = 500
 
@@ -96,12 +98,14 @@ class SubspaceFit(FactorFit):
         return found.gather(-1, order).masked_fill(self.failed[..., None], torch.nan)
 
     @cached_property
-    def standard_errors(self) -> Tensor:
+    def factor_errors(self) -> Tensor:
         """(time, factors): the sampling error of the factors, given the past of each period."""
         method = self._method
         copies = (method.past + method.future) ** 2
         errors = self._in_parts(lambda system, fit: factor_errors(system, fit.ridge, method, fit._completed()), copies)
         return self._within_sample(errors.masked_fill(self.failed[..., None, None], torch.nan))
+
+    standard_errors = property(lambda self: self.factor_errors)  # Its name in older programs.
 
     def forecast(self, steps: int = 1, level: float = 0.95) -> Forecast:
         """Forecast the periods after the last. The intervals take the weights and the matrices as known."""
@@ -124,7 +128,7 @@ class SubspaceFit(FactorFit):
         old, weights, fits = fits._system(), fits._weights(), with_data(fits, new)
         panels = Panels.of(fits.sample.standardized(), new.lengths)
         completed = fill_gaps(panels, old, weights, method)
-        path = held_states(completed, new.lengths, old, weights, method)
+        path = applied_states(completed, new.lengths, old, weights, method)
         result = replace(
             fits,
             status=fits.status.masked_fill(new.lengths < needed, Status.TOO_SHORT),
@@ -134,6 +138,18 @@ class SubspaceFit(FactorFit):
             _estimated_on=(old.values, old.lengths),
         )
         return delivered(result, new.batched)
+
+    def _warm_start(self) -> tuple[System, Weights]:
+        return self._system(), self._weights()
+
+    def _factor_paths(self) -> FactorPaths:
+        """Date each state by the last period that it uses: the one before, or for principal components its future."""
+        _, periods, count = self.factors.shape
+        after = self.sample.lengths[:, None, None].expand(-1, 1, count)
+        path = pad(self.factors, (0, 0, 0, 1)).scatter(1, after, self.next_state[:, None])
+        shift = torch.where(self.equals_pca, 1 - self.model.future, 1)
+        rows = torch.arange(periods, device=shift.device) + shift[:, None]
+        return FactorPaths(pick_rows(path, rows.masked_fill(rows < self.model.past, -1)[..., None]), [None] * count)
 
     def _completed(self) -> Tensor:
         return self.sample.standardized().nan_to_num_(0).add_(self._fills)
@@ -163,13 +179,9 @@ class SubspaceFit(FactorFit):
 
     def _in_parts(self, function: Callable[[System, Self], T], copies: int = 1) -> T:
         """Apply a function that needs so many copies of the data, to as many panels at a time as suit."""
-        fits, parts = self.as_batch(), []
-        cells = _CELLS_PER_PASS.get(self.status.device.type, _CELLS_PER_PASS["cpu"])
-        size = max(1, cells // (copies * fits._fills[0].numel()))
-        for first in range(0, len(fits), size):
-            fit = take(fits, slice(first, first + size))
-            parts.append(function(fit._system(), fit))
-        whole = concatenate(parts)
+        fits = self.as_batch()
+        size = slice_size(copies * fits._fills[0].numel(), self.status.device, "small cache")
+        whole = in_slices(lambda fit: function(fit._system(), fit), fits, size)
         return whole if self.batched else unbatched(whole)
 
     def _expected(self) -> Tensor:
@@ -194,7 +206,7 @@ class SubspaceFit(FactorFit):
     def _frames(self) -> dict[str, pd.DataFrame]:
         names = self.factor_names
         frames = super()._frames() | {
-            "standard_errors": frame(self.standard_errors, self.periods, names),
+            **dict.fromkeys(("factor_errors", "standard_errors"), frame(self.factor_errors, self.periods, names)),
             "transition": frame(self.transition, names, names),
         }
         if len(self.series) <= _MOST_TABULATED:
@@ -232,8 +244,7 @@ class SubspaceFit(FactorFit):
         from torchfactor.plots.factors import plot_factors
 
         def with_bands() -> "Figure":
-            reach = NormalDist().inv_cdf(0.975) * self.standard_errors
-            paths = self.factors, self.factors - reach, self.factors + reach
+            paths = (self.factors + side * critical_value() * self.factor_errors for side in (0, -1, 1))
             return plot_factors(*(frame(path, self.periods, self.factor_names) for path in paths))
 
         return super()._figures() | {"factors": with_bands}

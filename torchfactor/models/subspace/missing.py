@@ -1,7 +1,8 @@
 """EM for unbalanced panels: estimate on the completed panel, then fill its gaps again.
 
 The factors know only the past, so alone they would fill a gap with its forecast. The period's observed series
-also say something about its innovations, and a static factor model of the innovations adds that.
+also say something about its innovations, and a static factor model of the innovations adds that. This goes
+beyond Kapetanios (2002). `errors` are the one-step prediction errors, x[t] - C f[t].
 """
 
 from dataclasses import replace
@@ -36,23 +37,24 @@ class State(NamedTuple):
     innovations: static.Params
 
 
-def start(problem: Problem, weights: Weights) -> State:
-    """Start from the estimate on the panel with zeros in its gaps."""
+def start(problem: Problem, weights: Weights, completed: Tensor | None = None) -> State:
+    """Start from the estimate on the `completed` panel, which by default has zeros in its gaps."""
     panels, method = problem.panels, problem.method
-    factors = states(panels.values, weights.matrix)[:, :-1] * problem.active
-    _, surprises = _explain(problem, panels.values, factors)
+    completed = panels.values if completed is None else completed
+    factors = states(completed, weights.matrix)[:, :-1] * problem.active
+    _, errors = _explain(problem, completed, factors)
     # A period's own principal components leave nothing to add.
     wanted = ~(weights.equals_pca & (method.future == 1))
     variates = in_window(factors, method.window(panels.values, panels.lengths), method)
-    return State(panels.values, variates, start_innovations(surprises, problem.active * wanted[:, None, None]))
+    return State(completed, variates, start_innovations(errors, problem.active * wanted[:, None, None]))
 
 
-def start_innovations(surprises: Panels, active: Tensor) -> static.Params:
+def start_innovations(errors: Panels, active: Tensor) -> static.Params:
     """Give the innovations a factor for each `active` state (batch, 1, factors), as far as the series allow."""
-    count = max(1, min(active.shape[-1], (surprises.values.shape[-1] - 1) // 2))
-    _, loadings = principal_components(surprises, count)
+    count = max(1, min(active.shape[-1], (errors.values.shape[-1] - 1) // 2))
+    _, loadings = principal_components(errors, count)
     # Loadings of zero stay zero under EM.
-    return static.Params(loadings * active[..., :count], surprises.squares / surprises.counts)
+    return static.Params(loadings * active[..., :count], errors.squares / errors.counts)
 
 
 def step(problem: Problem, state: State) -> tuple[State, Tensor]:
@@ -64,12 +66,12 @@ def step(problem: Problem, state: State) -> tuple[State, Tensor]:
     for _ in range(_REFINEMENTS):
         directions = refine_basis(coefficients.mT, directions)
     factors = states(state.completed, regression.past.expand(directions))[:, :-1]
-    common, surprises = _explain(problem, state.completed, factors)
-    innovations, _ = static.step(surprises, state.innovations)
-    expected = common.baddbmm(static.infer(surprises, innovations).means, innovations.loadings.mT)
+    common, errors = _explain(problem, state.completed, factors)
+    innovations, _ = static.step(errors, state.innovations)
+    expected = common.baddbmm(static.infer(errors, innovations).means, innovations.loadings.mT)
     completed = panels.values.addcmul(expected, panels.in_sample() - panels.observed)
     variates = regression.targets @ (coefficients.mT @ directions)
-    return State(completed, variates, innovations), surprises.squares.sum(-1) / panels.counts.sum(-1)
+    return State(completed, variates, innovations), errors.squares.sum(-1) / panels.counts.sum(-1)
 
 
 def movement(old: State, new: State) -> Tensor:
@@ -83,6 +85,6 @@ def _explain(problem: Problem, completed: Tensor, factors: Tensor) -> tuple[Tens
     panels = problem.panels
     system = estimate_system(completed, panels.lengths, factors, problem.method, panels.fused)
     common = factors @ system.loadings.mT
-    surprises = (panels.values - common) * panels.observed
-    squares = torch.linalg.vecdot(surprises, surprises, dim=1) + torch.finfo(common.dtype).eps * panels.squares
-    return common, replace(panels, values=surprises, squares=squares)
+    errors = (panels.values - common) * panels.observed
+    squares = torch.linalg.vecdot(errors, errors, dim=1) + torch.finfo(common.dtype).eps * panels.squares
+    return common, replace(panels, values=errors, squares=squares)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torchfactor.core.errors import OptionError, TorchfactorWarning
 from torchfactor.core.limits import check_cells
 from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.dating import warn_if_periods_skipped
@@ -18,14 +20,12 @@ from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.panels import Panels, Sample
 from torchfactor.models.subspace import direct, missing
+from torchfactor.models.subspace.apply import fill_gaps
 from torchfactor.models.subspace.fit import SubspaceFit
 from torchfactor.models.subspace.order import RULES, by_criterion, by_rank_test
 from torchfactor.models.subspace.regression import Method, choose_ridge, states
-from torchfactor.models.subspace.system import Estimates, complete_estimates, is_stable
+from torchfactor.models.subspace.system import Estimates, System, complete_estimates, is_stable
 from torchfactor.models.subspace.weights import Weights, estimate_weights
-
-# On a CPU, tensors take about this many stacked cells at a time, so that they stay in cache.
-_STACKED_CELLS_PER_PASS = 2**21
 
 _PLAIN_PCA = (
     "the stacked past has as many columns as there are periods, so the factors are plain principal "
@@ -139,11 +139,11 @@ class Subspace(Model[SubspaceFit]):
             parts.append(take(fit, settled.nonzero()[:, 0]))
         size = len(data)
         if data.device.type == "cpu" and callback is None:
-            size = max(16, _STACKED_CELLS_PER_PASS // (data[0].numel() * (self.past + self.future)) // 16 * 16)
+            size = slice_size(data[0].numel() * (self.past + self.future), data.device, multiple=16)
         for members in (~settled).nonzero()[:, 0].split(size):
             chosen = members.tolist()
             rows = members if settled.any() else slice(chosen[0], chosen[-1] + 1)
-            part = Input(data[rows], given.lengths[rows], given.labels.of(chosen), True)
+            part = Input(data[rows], given.lengths[rows], given.labels.of(chosen), True, take(given.carried, rows))
             parts.append(super()._fit_part(part, needed, fused, callback))
         # Joining copies, so leave out the data, and the fills where all are a view of one zero.
         unfilled = all(part._fills.stride(1) == 0 for part in parts)
@@ -186,11 +186,8 @@ class Subspace(Model[SubspaceFit]):
         fills = values.new_zeros(()).expand_as(values)
         gapped = (panels.counts < lengths[:, None]).any(-1).nonzero()[:, 0]
         if len(gapped):
-            problem, completed = (
-                missing.Problem(panels, method, ridge, weights.canonical, active),
-                values.clone(),
-            )
-            found = self._impute(*take((problem, weights), gapped), context)
+            problem, completed = missing.Problem(panels, method, ridge, weights.canonical, active), values.clone()
+            found = self._impute(*take((problem, weights, context.carried), gapped), context.callback)
             put((completed, weights, n_iter, status), gapped, found)
             panels, fills = replace(panels, values=completed), completed - values
 
@@ -234,18 +231,24 @@ class Subspace(Model[SubspaceFit]):
         return by_criterion(self.n_factors, values, lengths, states(values, weights.matrix), self._method)
 
     def _impute(
-        self, problem: missing.Problem, weights: Weights, context: Context
+        self,
+        problem: missing.Problem,
+        weights: Weights,
+        earlier: tuple[System, Weights] | None,
+        callback: Callback | None,
     ) -> tuple[Tensor, Weights, Tensor, Tensor]:
         """Run EM; return the completed panels, the exact estimate on them, the iterations and the status."""
-        outcome = iterate(
-            missing.step,
-            problem,
-            missing.start(problem, weights),
-            max_iter=self.max_iter,
-            tol=self.tol,
-            callback=context.callback,
-            distance=missing.movement,
-        )
-        completed, panels, most = outcome.state.completed, problem.panels, weights.matrix.shape[-1]
-        weights = estimate_weights(completed, panels.lengths, problem.ridge, problem.method, most, panels.fused)
-        return completed, weights, outcome.n_iter, outcome.status
+        panels, method, most = problem.panels, problem.method, weights.matrix.shape[-1]
+
+        def estimate(completed: Tensor) -> Weights:
+            return estimate_weights(completed, panels.lengths, problem.ridge, method, most, panels.fused)
+
+        if earlier is None:
+            first = missing.start(problem, weights)
+        else:
+            filled = fill_gaps(panels, *earlier, method)
+            filled = filled.where(filled.isfinite(), panels.values)  # The earlier fit may have failed.
+            first = missing.start(problem, estimate(filled), filled)
+        loop = partial(iterate, max_iter=self.max_iter, tol=self.tol, callback=callback, distance=missing.movement)
+        outcome = loop(missing.step, problem, first)
+        return outcome.state.completed, estimate(outcome.state.completed), outcome.n_iter, outcome.status

@@ -1,4 +1,7 @@
-"""The number of factors (Kapetanios 2002, section 2.3)."""
+"""The number of factors (Kapetanios 2002, section 2.3).
+
+m is a candidate number, `most` the largest, and `n_rows` the periods in the regression of the future on the past.
+"""
 
 import torch
 from torch import Tensor
@@ -30,7 +33,7 @@ def by_criterion(
     shared = series.scores.mT @ basis
     full = 2 * diagonal(cholesky((1 + least) * eye_like(shared) - shared.mT @ shared)).log().cumsum(-1)
     shares = (current.mT @ basis).square().cumsum(-1) / current.square().sum(1)[..., None]
-    apart = (1 - shares.nan_to_num(0)).clamp_min(least).log().sum(1)
+    diagonal_only = (1 - shares.nan_to_num(0)).clamp_min(least).log().sum(1)
 
     rank = series.freedom()[:, None]
     freedom = whiten(method.stack(values, lengths)[0]).freedom()[:, None]
@@ -38,10 +41,8 @@ def by_criterion(
     # The free parameters of a regression of rank m. Its weights on the past are estimated too.
     free = torch.minimum(counts, rank) * (rank.where(~wide, values.shape[-1]) - counts).clamp_min(0)
     free = free + counts * torch.maximum(freedom, counts)
-    rate = {"aic": torch.full_like(n_rows, 2), "hq": 2 * n_rows.log().log().clamp_min(1), "bic": n_rows.log()}[
-        criterion
-    ]
-    scores = apart.where(wide, full) + free * rate / n_rows
+    rates: dict[str, Tensor | int] = {"aic": 2, "hq": 2 * n_rows.log().log().clamp_min(1), "bic": n_rows.log()}
+    scores = diagonal_only.where(wide, full) + free * rates[criterion] / n_rows
     scores = scores.masked_fill(counts > n_rows / 2, torch.inf)
     return scores.argmin(-1) + 1, scores
 

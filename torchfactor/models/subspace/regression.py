@@ -1,4 +1,7 @@
-"""The regression of the stacked future on the stacked past (Kapetanios 2002, sections 2.1, 2.2 and 4)."""
+"""The regression of the stacked future on the stacked past (Kapetanios 2002, sections 2.1, 2.2 and 4).
+
+The row of period t has x[t - past], ..., x[t - 1] as regressors, and x[t], ..., x[t + future - 1] as targets.
+"""
 
 from typing import NamedTuple
 
@@ -121,15 +124,15 @@ def choose_ridge(values: Tensor, lengths: Tensor, past: int) -> Tensor:
     )
     if before.shape[-1] > before.shape[-2]:
         squares, paths = leading_eigen(before @ before.mT, before.shape[-2])
-        reach = (paths.mT @ current).square().sum(-1) * squares
+        cross_squares = (paths.mT @ current).square().sum(-1) * squares
     else:
         squares, directions = leading_eigen(before.mT @ before, before.shape[-1])
-        reach = (directions.mT @ (before.mT @ current)).square().sum(-1)
+        cross_squares = (directions.mT @ (before.mT @ current)).square().sum(-1)
     # Near interpolation the score is a ratio of two small differences.
-    squares, reach = squares.double().clamp_min(0)[:, None], reach.double()[:, None]
+    squares, cross_squares = squares.double().clamp_min(0)[:, None], cross_squares.double()[:, None]
     grid = torch.logspace(*_RIDGE_GRID, dtype=torch.float64, device=values.device)
     penalty = grid[:, None] * squares.sum(-1, keepdim=True) / before.shape[-1]
-    explained = (reach * (squares + 2 * penalty) / (squares + penalty).square()).sum(-1)
+    explained = (cross_squares * (squares + 2 * penalty) / (squares + penalty).square()).sum(-1)
     residual = current.double().square().sum((1, 2))[:, None] - explained
     spare = method.n_rows(lengths)[:, None] - 1 - (squares / (squares + penalty)).sum(-1)
     return grid[(residual / spare.square()).argmin(-1)].to(values.dtype)

@@ -1,4 +1,4 @@
-"""Starting values for likelihood methods."""
+"""Starting values for likelihood methods, from the subspace estimate of Kapetanios (2002)."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,7 @@
-"""The matrices of x[t] = C f[t] + D u[t] and f[t+1] = A f[t] + B u[t], by least squares given the factors."""
+"""The system matrices, by least squares given the factors (Kapetanios 2002).
+
+x[t] = C f[t] + D u[t]    f[t+1] = A f[t] + B u[t]    A `transition`, C `loadings`, B above D `impacts`
+"""
 
 from typing import NamedTuple
 
@@ -61,16 +64,16 @@ def residuals(system: System, method: Method) -> tuple[Tensor, Tensor]:
     window = method.window(system.values, system.lengths)
     window = window * window.sum(1, keepdim=True).rsqrt()
     used = in_window(system.factors, window, method)
-    surprises = in_window(system.values, window, method).baddbmm_(used, system.loadings.mT, alpha=-1)
-    moves = (used[:, 1:] - used[:, :-1] @ system.transition.mT) * (window[:, 1:] > 0)
-    return surprises, pad(moves, (0, 0, 0, 1))
+    errors = in_window(system.values, window, method).baddbmm_(used, system.loadings.mT, alpha=-1)
+    state_errors = (used[:, 1:] - used[:, :-1] @ system.transition.mT) * (window[:, 1:] > 0)
+    return errors, pad(state_errors, (0, 0, 0, 1))
 
 
 def impacts(system: System, method: Method) -> Tensor:
     """Return (batch, factors + series, series): B above the lower triangular D."""
-    surprises, moves = residuals(system, method)
-    lower = cholesky(ridged(surprises.mT @ surprises))
-    upper = torch.linalg.solve_triangular(lower.mT, moves.mT @ surprises, upper=True, left=False)
+    errors, state_errors = residuals(system, method)
+    lower = cholesky(ridged(errors.mT @ errors))
+    upper = torch.linalg.solve_triangular(lower.mT, state_errors.mT @ errors, upper=True, left=False)
     return torch.cat([upper, lower], 1)
 
 
@@ -101,9 +104,9 @@ def state_after(path: Tensor, lengths: Tensor, transition: Tensor, equals_pca: T
 
 def compact_impacts(system: System, method: Method) -> tuple[Tensor, Tensor]:
     """Return B and D for a rotation of the shocks that has no more of them than there are periods."""
-    surprises, moves = residuals(system, method)
-    shocks = whiten(surprises).scores
-    return moves.mT @ shocks, surprises.mT @ shocks
+    errors, state_errors = residuals(system, method)
+    shocks = whiten(errors).scores
+    return state_errors.mT @ shocks, errors.mT @ shocks
 
 
 def predict(system: System, method: Method, state: Tensor, carried: Tensor, steps: int) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,7 @@
-"""The weights that turn the past into factors: K = S^(1/2) V' Gp^(-1/2) (Kapetanios 2002, section 2.1)."""
+"""The weights that turn the past into factors: K = S^(1/2) V' Gp^(-1/2) (Kapetanios 2002, section 2.1).
+
+Gp is the stacked past's covariance, and U S V' decomposes the weighted regression of the future on the whitened past.
+"""
 
 from typing import NamedTuple
 

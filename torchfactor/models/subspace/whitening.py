@@ -16,17 +16,17 @@ class Whitening(NamedTuple):
     """
 
     root: Tensor  # (batch, k, k), where k is the shorter side of Z
-    anchor: Tensor | None  # Z, if it is wide
+    wide_rows: Tensor | None  # Z, if it is wide
     scores: Tensor  # (batch, rows, k): Z W
 
     def apply(self, rows: Tensor) -> Tensor:
         """Multiply (batch, any, columns) by W."""
-        return (rows if self.anchor is None else rows @ self.anchor.mT) @ self.root
+        return (rows if self.wide_rows is None else rows @ self.wide_rows.mT) @ self.root
 
     def expand(self, coefficients: Tensor) -> Tensor:
         """Turn coefficients (batch, k, any) on the scores into coefficients on the regressors."""
         inner = self.root @ coefficients
-        return inner if self.anchor is None else (inner.mT @ self.anchor).mT
+        return inner if self.wide_rows is None else (inner.mT @ self.wide_rows).mT
 
     def freedom(self) -> Tensor:
         """Return the projection's trace (batch,), which without a penalty is the regressors' rank."""
