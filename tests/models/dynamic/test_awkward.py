@@ -112,7 +112,7 @@ def test_a_long_gap_widens_only_its_own_panel_s_band(monkeypatch):
     assert_same_fit(model.fit(data), whole)
     assert shapes == {(3, False), (1, True)}
     warm = whole.refit(data)
-    monkeypatch.setattr(precision, "_BAND_CELLS_PER_PASS", {"cpu": 1, "cuda": 1})
+    monkeypatch.setattr(precision, "slice_size", lambda *_: 1)
     shapes.clear()
     assert_same_fit(whole.refit(data), warm)
     assert shapes == {(1, False), (1, True)}

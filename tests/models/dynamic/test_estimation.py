@@ -17,7 +17,7 @@ from torchfactor import DynamicFactor, Status
 from torchfactor.core.linalg import companion
 from torchfactor.models.dynamic import em
 from torchfactor.models.dynamic.precision import solve_path
-from torchfactor.models.dynamic.predict import given as arranged
+from torchfactor.models.dynamic.predict import problem_of
 
 
 class TestContract(Contract):
@@ -25,7 +25,7 @@ class TestContract(Contract):
 
     def step_case(self):
         fits = self.fit(self.data(), {"max_iter": 0}, device="cpu")
-        problem = arranged(fits.sample.standardized(), fits.structure, fused=False)
+        problem = problem_of(fits.sample.standardized(), fits.structure, fused=False)
 
         def whole_cycle(problem, cycle):
             for _ in range(3):
@@ -114,7 +114,7 @@ def test_em_stops_where_the_likelihood_is_flat(errors, quarterly):
         best = minimize_scalar(lambda scale, at=scaled: -float(at(scale).apply(frame).loglik), bounds=(1e-4, 10))
         fit = scaled(best.x).refit(frame)
     fits = fit.as_batch()
-    problem = arranged(fits.sample.standardized(), fit.structure, fused=False)
+    problem = problem_of(fits.sample.standardized(), fit.structure, fused=False)
     params = fits._params().reordered(fit.structure.order)
     for name in ("loadings", "noise", "transition", "state_cov", *["persistence"] * (errors == "ar1")):
         value = getattr(params, name)

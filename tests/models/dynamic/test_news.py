@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from tests.models.dynamic.cases import CASES, model_for, monthly_frame, peer_results, stationary
 from torchfactor import DynamicFactor, Streams
-from torchfactor.models.dynamic.responses import simulate
+from torchfactor.models.dynamic.bootstrap import simulate
 
 
 def vintages(quarterly):

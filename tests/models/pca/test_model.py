@@ -11,7 +11,7 @@ from tests.models.contract import Contract, factor_panels
 from torchfactor import PCA
 from torchfactor.models.common.criteria import CRITERIA
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.pca import model as pca
+from torchfactor.models.pca import imputation as pca
 
 
 class TestContract(Contract):
@@ -88,3 +88,36 @@ def test_fred_qd_gives_the_published_marginal_r_squared(data_dir):
     panel = torchfactor.read_panel(data_dir / "fred/qd_2020Q3.csv").transformed(start="1959Q3", end="2019Q4")
     published = pd.read_csv(data_dir / "fred/qd_published_r2.csv")["mR2"]
     np.testing.assert_allclose(PCA(7).fit(panel).explained.cpu(), published, atol=0.0005)
+
+
+def test_apply_regresses_each_period_on_the_loadings():
+    data = factor_panels(1, 60)[0]
+    data[50, :3] = torch.nan
+    fit = PCA(2, tol=1e-16).fit(data[:40], device="cpu")
+    later = fit.apply(data)
+    for row, factors in zip(later.sample.standardized().numpy(), later.factors, strict=True):
+        seen = ~np.isnan(row)
+        np.testing.assert_allclose(factors, np.linalg.lstsq(fit.loadings.numpy()[seen], row[seen])[0], atol=1e-7)
+    completed = (later.imputed - fit.sample.mean) / fit.sample.scale
+    residuals = (later.imputed - later.fitted) / fit.sample.scale
+    torch.testing.assert_close(later.explained.sum(), 1 - residuals.square().sum() / completed.square().sum())
+    torch.testing.assert_close(fit.apply(data[:40]).explained, fit.explained)
+
+
+@pytest.mark.parametrize("options", [{"n_factors": 2}, {"n_factors": "er", "restandardize": False}])
+def test_refit_reaches_the_same_components_sooner_and_starts_afresh_after_a_failure(options):
+    data = factor_panels(3, 60)
+    data[:, :15, 0] = torch.nan
+    broken = data.clone()
+    broken[2, :, 1] = 1
+    model = PCA(**options, tol=1e-13)
+    cold, warm = model.fit(data), model.fit(broken).refit(data)
+    torch.testing.assert_close(warm.fitted, cold.fitted, atol=1e-4, rtol=0)
+    assert (warm.n_iter[:2] < cold.n_iter[:2]).all()
+
+
+def test_a_fit_without_factors_can_be_applied_and_refitted():
+    noise = np.random.default_rng(0).normal(size=(80, 40))
+    noise[3, 3] = np.nan
+    fit = PCA("icp2").fit(noise)
+    assert fit.apply(noise[:50]).factors.shape == fit.refit(noise[:50]).factors.shape == (50, 0)

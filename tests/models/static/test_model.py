@@ -9,7 +9,7 @@ from sklearn.decomposition import FactorAnalysis
 from tests.models.contract import Contract, factor_panels
 from torchfactor import StaticFactor
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.static import model as static
+from torchfactor.models.static import em as static
 
 
 class TestContract(Contract):
@@ -49,3 +49,29 @@ def test_a_duplicated_series_is_floored_and_reported(dtype):
     fit = StaticFactor(3, tol=0).fit(data, dtype=dtype)
     assert fit.floored[:2].all()
     assert "variances at the floor" in fit.summary()
+
+
+def test_apply_conditions_the_joint_normal_on_the_new_data():
+    data = factor_panels(1, 60)[0]
+    data[50, :3] = torch.nan
+    fit = StaticFactor(2).fit(data[:40], device="cpu")
+    later, loglik = fit.apply(data), 0
+    for t, row in enumerate(later.sample.standardized().numpy()):
+        seen = ~np.isnan(row)
+        loadings = fit.loadings.numpy()[seen]
+        covariance = loadings @ loadings.T + np.diag(fit.idiosyncratic_var.numpy()[seen])
+        gain = np.linalg.solve(covariance, loadings).T
+        np.testing.assert_allclose(later.factors[t], gain @ row[seen], atol=1e-9)
+        np.testing.assert_allclose(later.factor_errors[t] ** 2, 1 - np.diag(gain @ loadings), atol=1e-9)
+        loglik += multivariate_normal(cov=covariance).logpdf(row[seen])
+    np.testing.assert_allclose(later.loglik, loglik)
+
+
+def test_refit_goes_on_from_the_fit_and_starts_afresh_after_a_failure():
+    data = factor_panels(2, 60)
+    broken = data.clone()
+    broken[1, :, 1] = 1
+    model = StaticFactor(2, max_iter=3, tol=0)
+    warm = model.fit(broken).refit(data)
+    torch.testing.assert_close(warm.loglik[0], StaticFactor(2, max_iter=6, tol=0).fit(data).loglik[0])
+    torch.testing.assert_close(warm.loglik[1], model.fit(data).loglik[1])

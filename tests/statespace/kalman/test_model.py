@@ -173,3 +173,13 @@ def test_a_cholesky_factor_is_not_taken_for_a_covariance():
     model = StateSpace(design=unit, observation_var=torch.ones(2), transition=unit / 2, state_cov=root)
     with pytest.raises(ValueError, match="state_cov must be symmetric"):
         model.loglik(unit)
+
+
+def test_results_come_as_tables():
+    model = StateSpace(
+        design=torch.ones(3, 2), transition=0.5 * torch.eye(2), state_cov=torch.eye(2), observation_var=torch.ones(3)
+    )
+    data = torch.arange(24.0).view(2, 4, 3)
+    smoothed, ahead = model.smooth(data, backend="tensor"), model.forecast(data[0], 2, backend="tensor")
+    assert smoothed.to_frames()["covariances"].loc[(1, 2, 0), 1] == smoothed.covariances[1, 2, 0, 1]
+    assert ahead.to_frames()["means"].loc[1, 2] == ahead.means[1, 2]

@@ -1,10 +1,15 @@
-"""Principal components and per-series regressions: the pieces that most estimators start from."""
+"""Principal components (Stock and Watson 2002) and per-series regressions: what most estimators start from.
+
+x[t] = loadings f[t] + e[t], and `noise` holds the variances of e[t]. C_t and d_t are as in `kalman/collapsed.py`.
+"""
+
+import math
 
 import torch
 from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
-from torchfactor.core.linalg import narrow_product, orthonormalise, outer, pack, solve_packed
+from torchfactor.core.linalg import narrow_product, orthonormalise, outer, pack, packed_outer, solve_packed
 from torchfactor.models.common.panels import Panels
 
 
@@ -57,6 +62,21 @@ def regress_series(panels: Panels, gram: Tensor, cross: Tensor) -> tuple[Tensor,
     loadings = solve_packed(pack(gram), cross, panels.fused)
     noise = (panels.squares - torch.linalg.vecdot(loadings, cross)) / panels.counts
     return loadings, torch.maximum(noise, variance_floor(panels))
+
+
+def starting_regression(panels: Panels, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """Return loadings and variances for EM to start from. It would leave a variance near zero only very slowly."""
+    loadings, noise = regress_series(panels, *series_moments(panels, factors))
+    return loadings, torch.maximum(noise, 0.01 * panels.squares / panels.counts)
+
+
+def collapse_series(panels: Panels, loadings: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Sum out series with white errors; return the packed C_t, the d_t and the data's log likelihood as pure noise."""
+    weighted = loadings / noise[..., None]
+    pairs = packed_outer(loadings, weighted)
+    information = pairs.sum(1, keepdim=True) if panels.balanced else narrow_product(panels.observed, pairs)
+    deviance = (panels.counts * (2 * math.pi * noise).log() + panels.squares / noise).sum(-1)
+    return information, narrow_product(panels.values, weighted), -0.5 * deviance
 
 
 def variance_floor(panels: Panels) -> Tensor:

@@ -1,4 +1,8 @@
-"""The start and the step of EM (Doz, Giannone and Reichlin 2012; Banbura and Modugno 2014)."""
+"""The start and the step of EM (Doz, Giannone and Reichlin 2012; Banbura and Modugno 2014).
+
+z[t] = loadings f[t] + e[t]; f[t] = transition (f[t-1], ..., f[t-lags]) + u[t], where u has covariance `state_cov`;
+e[t] = persistence e[t-1] + an innovation of variance `noise`. The data are z, or for slow series its aggregates.
+"""
 
 import torch
 from torch import Tensor

@@ -12,40 +12,40 @@ from torch.nn.functional import pad
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.linalg import diagonal, outer, unpack
 from torchfactor.core.loop import Callback
-from torchfactor.core.options import require_int
+from torchfactor.core.normal import critical_value
+from torchfactor.core.options import require_int, require_real
 from torchfactor.core.trees import unbatched
 from torchfactor.models.common.apply import matched, with_data
 from torchfactor.models.common.base import Context
-from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.models.common.factor_fit import FactorPaths
 from torchfactor.models.common.fit import delivered
 from torchfactor.models.common.forecast import Forecast, check_forecast
 from torchfactor.models.common.inputs import Data
+from torchfactor.models.common.likelihood_fit import LikelihoodFit
 from torchfactor.models.common.panels import over_time
 from torchfactor.models.common.summary import frame
-from torchfactor.models.dynamic import news, responses
+from torchfactor.models.dynamic import news
+from torchfactor.models.dynamic.bootstrap import Bands, percentiles, resample
 from torchfactor.models.dynamic.infer import infer
-from torchfactor.models.dynamic.predict import expected_cells, given, predict_rows
+from torchfactor.models.dynamic.predict import expected_cells, predict_rows, problem_of
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, flag_off_grid, weight_matrix
+from torchfactor.models.dynamic.responses import respond
 from torchfactor.models.dynamic.rotation import normalise
-from torchfactor.models.dynamic.structure import Structure
+from torchfactor.models.dynamic.structure import GLOBAL, Structure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DynamicFit(FactorFit):
+class DynamicFit(LikelihoodFit):
     """A fitted `DynamicFactor`, with r factors in all. The state lists them lag by lag, the latest first.
 
     Within each block the factors are rotated to orthonormal second moments and orthogonal loadings of falling
     size. Parameters are on the scale on which the model saw the data.
 
     Attributes:
-        loglik: the Gaussian log likelihood.
-        standard_errors: (time, r) of the factors, given the parameters.
-        idiosyncratic_var: (series,) the variances of the errors' innovations, at the frequency of the rows.
         idiosyncratic_ar: (series,) the errors' AR coefficients; zero if they are white.
-        floored: (series,) whether a variance lies on its floor.
         transition: (r, r * lags).
         state_cov: (r, r).
         initial_mean: (r * lags,) of the first state: that of the first row, unless a lower-frequency series
@@ -56,11 +56,7 @@ class DynamicFit(FactorFit):
         structure: the blocks and the aggregation weights.
     """
 
-    loglik: Tensor
-    standard_errors: Tensor = over_time()
-    idiosyncratic_var: Tensor
     idiosyncratic_ar: Tensor
-    floored: Tensor
     transition: Tensor
     state_cov: Tensor
     initial_mean: Tensor
@@ -73,7 +69,7 @@ class DynamicFit(FactorFit):
     def factor_names(self) -> list[str]:
         return self.structure.factor_names()
 
-    def forecast(self, steps: int, *, level: float = 0.95, backcasts: int = 0) -> Forecast:
+    def forecast(self, steps: int, level: float = 0.95, *, backcasts: int = 0) -> Forecast:
         """Forecast all series, taking the parameters as known.
 
         Args:
@@ -84,7 +80,10 @@ class DynamicFit(FactorFit):
         fits = self.as_batch()
         require_int("backcasts", backcasts, 0, int(fits.sample.lengths.min()))
         check_forecast(steps, level, backcasts)
-        data, first = pad(fits._seen(), (0, 0, 0, steps), value=torch.nan), fits.sample.lengths - backcasts
+        data, first = (
+            pad(fits.sample.standardized(), (0, 0, 0, steps), value=torch.nan),
+            fits.sample.lengths - backcasts,
+        )
         moments = predict_rows(data, fits._params(), self.structure, first, backcasts + steps, self._fused)
         mean, variance = self._like_self(moments)
         return replace(Forecast.gaussian(self.sample, mean, variance, level), backcasts=backcasts)
@@ -98,7 +97,7 @@ class DynamicFit(FactorFit):
         fits, fused = with_data(fits, new), self._fused
         sample, status = flag_off_grid(fits.sample, fits.status, self.structure)
         common = Context(self.model, sample, fused, None).common(fits.n_iter, status)
-        problem = given(sample.standardized(), self.structure, fused, new.lengths)
+        problem = problem_of(sample.standardized(), self.structure, fused, new.lengths)
         result = evaluate(problem, fits._params().reordered(self.structure.order), common, rotate=False)
         return delivered(replace(result, floored=fits.floored), new.batched)
 
@@ -106,9 +105,8 @@ class DynamicFit(FactorFit):
         """Run EM on other data of the same series, from these parameters. `options` are those of the iteration."""
         if unknown := set(options) - {"max_iter", "tol", "accelerate"}:
             raise TypeError(f"refit can change max_iter, tol and accelerate, but not {unknown.pop()}")
-        new, fits = matched(self, data)
-        new = replace(new, carried=fits._params())
-        return replace(self.model, method="em", **options)._fit(new, self.backend, callback)
+        iterating = replace(self, model=replace(self.model, method="em", **options))
+        return super(DynamicFit, iterating).refit(data, callback=callback)
 
     def news(self, data: Data, target: Hashable, period: Any, *, level: float = 0.95) -> news.News:
         """Split the change in one cell's estimate, from this fit's data to a newer vintage, by its causes.
@@ -127,13 +125,26 @@ class DynamicFit(FactorFit):
     def impulse_responses(self, steps: int = 24, *, cumulative: bool = False) -> Tensor:
         """Return the series' responses (steps + 1, series, r), in their units, to unit shocks in Cholesky order."""
         fits = self.as_batch()
-        return self._like_self(responses.respond(fits._params(), fits.sample.scale, self.structure, steps, cumulative))
+        return self._like_self(respond(fits._params(), fits.sample.scale, self.structure, steps, cumulative))
 
     def bootstrap(
         self, draws: int = 200, *, steps: int = 24, cumulative: bool = False, level: float = 0.9, seed: int = 0
-    ) -> responses.Bands:
+    ) -> Bands:
         """Return percentile bands from panels simulated with the data's gaps, and refitted as one batch."""
-        return self._like_self(responses.bootstrap(self.as_batch(), draws, steps, cumulative, level, seed))
+        require_int("draws", draws, 2)
+        require_real("level", level, 0, 1, strict=True)
+        fits = self.as_batch()
+        estimate = fits.impulse_responses(steps, cumulative=cumulative)
+        panels = resample(fits._params(), fits.sample, self.structure, draws, seed)
+        start = panels.carried if self.model.method == "em" else None
+        refits = self.model._fit(replace(panels, carried=start), self.backend, None)
+        # A factor whose loadings sum to about zero would flip between resamples under the usual rule of signs.
+        loadings = refits.loadings * (refits.sample.scale / fits.sample.scale.repeat_interleave(draws, 0))[..., None]
+        signs = (loadings * panels.carried.loadings).sum(1, keepdim=True).sign()
+        responses = refits.impulse_responses(steps, cumulative=cumulative) * signs[:, None]
+        ends = (*percentiles(responses, draws, level), *percentiles(loadings * signs, draws, level))
+        n_failed = refits.failed.view(-1, draws).sum(1)
+        return self._like_self(Bands(estimate, *ends, n_failed, level, self.series, tuple(self.factor_names)))
 
     @property
     def _fused(self) -> bool:
@@ -147,8 +158,12 @@ class DynamicFit(FactorFit):
         errors = (self.idiosyncratic_var, self.idiosyncratic_ar)
         return Params(self.loadings, *errors, self.transition, self.state_cov, self.initial_mean, self.initial_cov)
 
-    def _seen(self) -> Tensor:
-        return self.sample.standardized()
+    def _warm_start(self) -> Params:
+        return self._params()
+
+    def _factor_paths(self) -> FactorPaths:
+        blocks = [(None if b.name == GLOBAL else b.name, b.n_factors, b.members) for b in self.structure.blocks]
+        return FactorPaths.in_blocks(self.factors, blocks, len(self.series))
 
     def _path(self) -> Tensor:
         return torch.cat([self.presample, torch.cat([self.factors, self.latent], -1)], -2)
@@ -163,27 +178,22 @@ class DynamicFit(FactorFit):
         if self.structure.plain:
             return self.fitted
         fits = self.as_batch()
-        cells = self._like_self(expected_cells(fits._seen(), fits._params(), fits._path(), self.structure))
+        cells = self._like_self(
+            expected_cells(fits.sample.standardized(), fits._params(), fits._path(), self.structure)
+        )
         return self._within_sample(self.sample.restore(cells))
-
-    def _finite(self) -> Tensor:
-        return super()._finite() & self.loglik.isfinite()
 
     def _frames(self) -> dict[str, pd.DataFrame]:
         frames, names = super()._frames(), self.factor_names
-        frames["series"]["idiosyncratic_var"] = self.idiosyncratic_var.cpu().numpy()
         if self.structure.autoregressive:
             frames["series"]["idiosyncratic_ar"] = self.idiosyncratic_ar.cpu().numpy()
-        frames["standard_errors"] = frame(self.standard_errors, self.periods, names)
         frames["transition"] = self._highlights()["Transition"]
         return frames | {"state_cov": frame(self.state_cov, names, names)}
 
     def _facts(self) -> dict[str, object]:
-        facts = super()._facts() | {"errors": self.model.idiosyncratic, "log likelihood": float(self.loglik)}
+        facts = super()._facts() | {"errors": self.model.idiosyncratic}
         if self.structure.slow:
             facts["lower-frequency series"] = len(self.structure.slow)
-        if self.floored.any():
-            facts["variances at the floor"] = ", ".join(map(str, self.series[self.floored.cpu().numpy()]))
         return facts
 
     def _highlights(self) -> dict[str, pd.DataFrame]:
@@ -194,7 +204,7 @@ class DynamicFit(FactorFit):
         from torchfactor.plots.factors import plot_factors
 
         def with_bands() -> "Figure":
-            paths = (self.factors + reach * self.standard_errors for reach in (0, -1.96, 1.96))
+            paths = (self.factors + side * critical_value() * self.factor_errors for side in (0, -1, 1))
             return plot_factors(*(frame(path, self.periods, self.factor_names) for path in paths))
 
         return super()._figures() | {"factors": with_bands}
@@ -210,9 +220,9 @@ def evaluate(problem: Problem, params: Params, common: dict[str, Any], *, rotate
     path = posterior.means if posterior.path is None else posterior.path.means
     if rotate:
         average = (panels.in_sample().mT @ second.flatten(2)).view(-1, size, size) / panels.lengths[:, None, None]
-        params, turn = normalise(params, average, structure, panels.fused)
-        path = torch.cat([path[..., :size] @ turn.mT, path[..., size:]], -1)
-        variances = covariances.flatten(2) @ outer(turn, turn).flatten(2).mT
+        params, rotation = normalise(params, average, structure, panels.fused)
+        path = torch.cat([path[..., :size] @ rotation.mT, path[..., size:]], -1)
+        variances = covariances.flatten(2) @ outer(rotation, rotation).flatten(2).mT
     else:
         variances = diagonal(covariances)
     return DynamicFit(

@@ -1,4 +1,7 @@
-"""The E-step: the distribution of the factors, and of the slow series' high-frequency values, given the data."""
+"""The E-step: the distribution of the factors, and of the slow series' high-frequency values, given the data.
+
+The moments are those of Shumway and Stoffer (1982), in the notation of `em.py`.
+"""
 
 from typing import NamedTuple
 
@@ -34,11 +37,11 @@ def infer(problem: Problem, params: Params) -> Posterior:
 
 
 def _by_kalman(problem: Problem, params: Params) -> Posterior:
-    information, signal, apart = collapse(problem, params)
+    information, signal, noise_loglik = collapse(problem, params)
     model = Collapsed(information, signal, params.transition, params.state_cov, params.initial_mean, params.initial_cov)
     engine = fused if problem.panels.fused else tensor
     loglik, means, second, sums = engine.expectations(model, problem.panels.lengths)
-    return Posterior(loglik + apart, means, second, sums)
+    return Posterior(loglik + noise_loglik, means, second, sums)
 
 
 def _by_precision(problem: Problem, params: Params) -> Posterior:

@@ -1,4 +1,4 @@
-"""AR(1) errors without a state per series.
+"""AR(1) errors without a state per series, by quasi-differencing (Prais and Winsten 1954).
 
 Given the factors, an observation depends only on its series' previous one, g periods earlier:
 
@@ -6,6 +6,7 @@ Given the factors, an observation depends only on its series' previous one, g pe
 
 That is exact under any pattern of missing cells, and ties the factors of two periods, so the cost is linear
 in the number of series. A series' first observation counts as a gap of 0, and has the stationary variance.
+A link is such a pair of observations; `decay` is rho^g, and `rel_var` the noise's variance over s2.
 """
 
 from typing import NamedTuple
@@ -81,10 +82,10 @@ def find_links(panels: Panels) -> Links:
     return Links(adjacent, distant, gaps.expand(len(values), -1), int(gaps[-1]))
 
 
-def carry_and_spread(persistence: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
+def gap_moments(persistence: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
     """Return the share of an error that outlasts a gap, and the rest's variance per unit of innovation variance."""
-    carry = persistence.pow(gap) * (gap > 0)
-    return carry, (1 - carry.square()) / (1 - persistence.square())
+    decay = persistence.pow(gap) * (gap > 0)
+    return decay, (1 - decay.square()) / (1 - persistence.square())
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:

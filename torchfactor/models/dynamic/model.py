@@ -133,38 +133,38 @@ class DynamicFactor(Model[DynamicFit]):
         structure = self._structure(context.sample.labels)
         problem = arrange(panels, variance_floor(panels), structure)
         if context.callback is None and len(parts := similar_bands(problem)) > 1:
-            return self._estimate_apart(panels, context, parts)
+            return self._estimate_in_parts(panels, context, parts)
         if context.carried is not None:
             params = context.carried.reordered(structure.order)
-            return self._climb(problem, params._replace(noise=torch.maximum(params.noise, problem.floor)), context)
+            return self._maximise(problem, params._replace(noise=torch.maximum(params.noise, problem.floor)), context)
         if self.start == "auto" and self.method == "em":
             return self._best_of_starts(problem, panels, context)
         factors = starting_factors(panels, structure, "pca" if self.start == "auto" else self.start)
-        return self._climb(problem, em.start(problem, panels, factors), context)
+        return self._maximise(problem, em.start(problem, panels, factors), context)
 
     def _best_of_starts(self, problem: Problem, panels: Panels, context: Context) -> DynamicFit:
         factors, doubtful = first_start(panels, problem.structure)
-        fits = self._climb(problem, em.start(problem, panels, factors), context)
+        fits = self._maximise(problem, em.start(problem, panels, factors), context)
         members = doubtful.nonzero()[:, 0]
         if len(members) == 0:
             return fits
         problem, panels, sample, best = take((problem, panels, context.sample, _without_data(fits)), members)
         for method in ("weighted", "subspace"):
             params = em.start(problem, panels, starting_factors(panels, problem.structure, method))
-            other = _without_data(self._climb(problem, params, replace(context, sample=sample, callback=None)))
+            other = _without_data(self._maximise(problem, params, replace(context, sample=sample, callback=None)))
             higher = ~other.failed & other._finite() & (best.failed | ~(best.loglik >= other.loglik))
             best = where(higher, other, best)
         merged = tree_map(lambda whole, part: whole.index_copy(0, members, part), _without_data(fits), best)
         return replace(merged, sample=fits.sample)
 
-    def _climb(self, problem: Problem, params: Params, context: Context) -> DynamicFit:
+    def _maximise(self, problem: Problem, params: Params, context: Context) -> DynamicFit:
         structure = problem.structure
         outcome = self._iterate(problem, params, context)
         sample, status = flag_off_grid(context.sample, outcome.status, structure)
         common = replace(context, sample=sample).common(outcome.n_iter, status)
         return evaluate(problem, outcome.state, common, rotate=True)
 
-    def _estimate_apart(self, panels: Panels, context: Context, parts: list[Tensor]) -> DynamicFit:
+    def _estimate_in_parts(self, panels: Panels, context: Context, parts: list[Tensor]) -> DynamicFit:
         fits = []
         for members in parts:
             part, sample, carried = take((panels, context.sample, context.carried), members)

@@ -4,36 +4,30 @@ At fixed parameters an estimate is linear in the data, so each cell's weight is 
 pass through the smoother gives them all.
 """
 
-import operator
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from datetime import datetime
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.errors import DataError, OptionError
-from torchfactor.core.limits import MAX_HORIZON
+from torchfactor.core.normal import critical_value
 from torchfactor.core.options import require_real
 from torchfactor.core.status import Status
-from torchfactor.models.common.forecast import following
 from torchfactor.models.common.inputs import Input
 from torchfactor.models.common.panels import Sample
 from torchfactor.models.common.summary import Summary
 from torchfactor.models.dynamic.precision import solve_path
-from torchfactor.models.dynamic.predict import expected_cells, given, predict_rows
+from torchfactor.models.dynamic.predict import expected_cells, predict_rows, problem_of
 from torchfactor.models.dynamic.problem import Params, flag_off_grid
 from torchfactor.models.dynamic.structure import GLOBAL, Structure
+from torchfactor.models.dynamic.target import locate, longest_index
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_DATES_AHEAD = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +127,7 @@ def decompose(
     flagged, status = flag_off_grid(replace(sample, data=vintage.data), torch.zeros_like(sample.lengths), structure)
     if not vintage.batched and status.any():
         raise DataError(Status.OFF_GRID.describe(series[int(flagged.culprit)]))
-    periods, row = _locate(_longest(*sample.labels.periods, *vintage.labels.periods), period)
+    periods, row = locate(longest_index(*sample.labels.periods, *vintage.labels.periods), period)
     column = series.get_loc(target)
     old, new = (pad(x, (0, 0, 0, len(periods) - x.shape[1]), value=torch.nan) for x in (sample.data, vintage.data))
     mean, scale = sample.mean[:, None], sample.scale[:, None]
@@ -143,7 +137,7 @@ def decompose(
         with torch.enable_grad():
             data = data.detach().requires_grad_()
             seen = (data - mean) / scale
-            path = solve_path(given(seen, structure, False), params.reordered(structure.order)).means
+            path = solve_path(problem_of(seen, structure, False), params.reordered(structure.order)).means
             cells = expected_cells(seen, params, path.to(data.dtype), structure) * scale + mean
             return cells.detach(), torch.autograd.grad(cells[:, row, column].sum(), data)[0]
 
@@ -158,13 +152,13 @@ def decompose(
     first = torch.full_like(sample.lengths, row)
     variance = predict_rows((new - mean) / scale, params, structure, first, 1, False)[1][:, 0, column]
     estimate, error = new_cells[:, row, column], variance.clamp_min(0).sqrt() * sample.scale[:, column]
-    reach = NormalDist().inv_cdf(0.5 + level / 2) * error
+    margin = critical_value(level) * error
     return News(
         old=old_cells[:, row, column],
         new=estimate,
         standard_error=error,
-        lower=estimate - reach,
-        upper=estimate + reach,
+        lower=estimate - margin,
+        upper=estimate + margin,
         release_impacts=weights * (new - expected).where(released, 0),
         revision_impacts=weights * revisions,
         weights=weights,
@@ -178,52 +172,6 @@ def decompose(
         series=series,
         blocks=_block_names(structure),
     )
-
-
-def _longest(*indexes: pd.Index) -> pd.Index:
-    """Return the row labels of which those of every panel and vintage are the beginning."""
-    longest = max(indexes, key=len)
-    for index in indexes:
-        if not longest[: len(index)].equals(index):
-            raise DataError(
-                f"the vintages' rows do not match: one runs from {index[0]} to {index[-1]}, another from "
-                f"{longest[0]} to {longest[-1]}; they may differ only in where they end"
-            )
-    return longest
-
-
-def _locate(periods: pd.Index, period: Any) -> tuple[pd.Index, int]:
-    """Return the row labels, extended to the period if need be, and the position of its last row."""
-    try:
-        row = _position(periods, period)
-    except (KeyError, IndexError, TypeError, ValueError):
-        raise OptionError(
-            f"period {period!r} is neither a row of the data, which start in {periods[0]}, nor a later one"
-        ) from None
-    return periods.append(following(periods, row + 1 - len(periods))) if row >= len(periods) else periods, row
-
-
-def _position(periods: pd.Index, period: Any) -> int:
-    """Search the labels themselves: rows need not be evenly spaced, as weekdays are not."""
-    if isinstance(periods, pd.PeriodIndex):
-        wanted = period if isinstance(period, pd.Period) else pd.Period(str(period))
-        first, last = (wanted.asfreq(periods.freq, side).ordinal for side in ("start", "end"))
-        ahead = max(0, last - periods[-1].ordinal)
-        if ahead > MAX_HORIZON:
-            raise KeyError(period)
-        ordinals = periods.append(following(periods, ahead)).asi8
-        return int(np.flatnonzero((first <= ordinals) & (ordinals <= last))[-1])
-    if isinstance(periods, pd.DatetimeIndex):
-        dates = periods.as_unit("us")  # Nanoseconds end in 2262.
-        later = following(dates, _DATES_AHEAD)
-        dates = dates.append(later) if isinstance(later, pd.DatetimeIndex) else dates
-        if isinstance(period, datetime | np.datetime64):
-            return operator.index(dates.get_loc(period))
-        wanted, dates = period if isinstance(period, pd.Period) else pd.Period(str(period)), dates.tz_localize(None)
-        return int(np.flatnonzero((wanted.start_time <= dates) & (dates <= wanted.end_time))[-1])
-    if period in periods:
-        return operator.index(periods.get_loc(period))
-    return len(periods) + following(periods, MAX_HORIZON).get_loc(period)
 
 
 def _block_names(structure: Structure) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
-"""The joint density of the data and all unseen values, as one banded system.
+"""The joint density of the data and all unseen values, as one banded system (Chan and Jeliazkov 2009).
 
 Each period's unknowns are its factors, the slow series' high-frequency values, and a Lagrange multiplier for
 each slow series that makes those values aggregate to the observations exactly. A precision is less forgiving
-than a covariance, so the system is always held in float64.
+than a covariance, so the system is always in float64.
 """
 
 import math
@@ -14,13 +14,13 @@ from torch.nn.functional import pad
 
 from torchfactor.core.errors import LimitError
 from torchfactor.core.linalg import diagonal, eye_like, inverse_and_logdet, matvec, outer, unpack
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import tree_map
-from torchfactor.models.dynamic.links import Links, add_at, carry_and_spread, pick
+from torchfactor.models.dynamic.links import Links, add_at, gap_moments, pick
 from torchfactor.models.dynamic.problem import Aggregates, Params, Problem, collapse
 from torchfactor.statespace.banded.smoother import solve_banded
 
 MAX_BAND_CELLS = 2**28
-_BAND_CELLS_PER_PASS = {"cpu": 2**24, "cuda": 2**27}
 # Gaps up to this length cost too little to be worth setting their panels apart.
 _SHORT_GAP = 16
 
@@ -63,7 +63,7 @@ def similar_bands(problem: Problem) -> list[Tensor]:
     for kind in kinds.unique():
         members = (kinds == kind).nonzero()[:, 0]
         cells = periods * max(depth, int(gaps[members].max()) + 1) * size**2
-        parts += members.split(max(1, _BAND_CELLS_PER_PASS[gaps.device.type] // cells))
+        parts += members.split(slice_size(cells, gaps.device, "memory"))
     return parts
 
 
@@ -72,19 +72,17 @@ def solve_path(problem: Problem, params: Params, probes: Tensor | None = None) -
     structure, fused = problem.structure, problem.panels.fused
     shape, factors, slow = band_shape(problem), structure.n_factors, len(structure.slow)
     wide = tree_map(Tensor.double, params)
-    band, right = (
-        wide.noise.new_zeros(len(wide.noise), *shape),
-        wide.noise.new_zeros(len(wide.noise), shape[0], shape[2]),
-    )
+    band = wide.noise.new_zeros(len(wide.noise), *shape)
+    right = band.new_zeros(len(band), shape[0], shape[2])
     own, rows = band[..., :factors, :factors], slice(structure.presample, None)
 
     # Each part adds to the system, and returns what it adds to minus twice the log density at zero.
     deviance = _add_dynamics(own, right[..., :factors], wide, fused)
     if problem.links is None:
-        information, signal, apart = collapse(problem, params)
+        information, signal, noise_loglik = collapse(problem, params)
         own[:, rows, 0] += unpack(information)
         right[:, rows, :factors] += signal
-        deviance = deviance - 2 * apart
+        deviance = deviance - 2 * noise_loglik
     else:
         deviance = deviance + _add_links(own[:, rows], right[:, rows, :factors], problem.links, params)
     if problem.aggregates is not None:
@@ -111,9 +109,9 @@ def _add_dynamics(band: Tensor, right: Tensor, params: Params, fused: bool) -> T
         band[:, lags - lag : periods - lag, : lags + 1 - lag] += joint[:, None, lag, lag:]
     for lag in range(lags):
         band[:, lags - 1 - lag, : lags - lag] += first[:, lag, lag:]
-    pull = matvec(initial, params.initial_mean)
-    right[:, :lags] += pull.unflatten(1, (lags, size)).flip(1)
-    return (periods - lags) * shock_logdet + initial_logdet + (pull * params.initial_mean).sum(-1)
+    score = matvec(initial, params.initial_mean)
+    right[:, :lags] += score.unflatten(1, (lags, size)).flip(1)
+    return (periods - lags) * shock_logdet + initial_logdet + (score * params.initial_mean).sum(-1)
 
 
 def _add_links(band: Tensor, right: Tensor, links: Links, params: Params) -> Tensor:
@@ -135,22 +133,22 @@ def _add_links(band: Tensor, right: Tensor, links: Links, params: Params) -> Ten
     squares = sums[..., 1] - 2 * persistence * sums[..., 2] + persistence**2 * sums[..., 3]
     deviance = (sums[..., 0] * (2 * math.pi * noise).log() + squares / noise).sum(-1)
 
-    carry, spread = (pick(x.flatten(1), distant.slot) for x in carry_and_spread(rho, links.gaps[:, None]))
-    weight, surprise = distant.present / spread, distant.now - carry * distant.before
-    linked, pull = pick(products, distant.series), pick(weighted, distant.series) * (weight * surprise)[..., None]
+    decay, rel_var = (pick(x.flatten(1), distant.slot) for x in gap_moments(rho, links.gaps[:, None]))
+    weight, innovation = distant.present / rel_var, distant.now - decay * distant.before
+    linked, score = pick(products, distant.series), pick(weighted, distant.series) * (weight * innovation)[..., None]
     earlier, totals = distant.period - distant.gap, linked.new_zeros(batch, periods * depth, size * size)
     add_at(totals, distant.period * depth, linked * weight[..., None])
-    add_at(totals, distant.period * depth + distant.gap, linked * (-carry * weight)[..., None])
-    add_at(totals, earlier * depth, linked * (carry**2 * weight)[..., None])
+    add_at(totals, distant.period * depth + distant.gap, linked * (-decay * weight)[..., None])
+    add_at(totals, earlier * depth, linked * (decay**2 * weight)[..., None])
     band += totals.view(band.shape)
-    right += add_at(add_at(pull.new_zeros(right.shape), distant.period, pull), earlier, -carry[..., None] * pull)
-    variance = pick(noise, distant.series) * spread
-    return deviance + (distant.present * ((2 * math.pi * variance).log() + surprise**2 / variance)).sum(-1)
+    right += add_at(add_at(score.new_zeros(right.shape), distant.period, score), earlier, -decay[..., None] * score)
+    variance = pick(noise, distant.series) * rel_var
+    return deviance + (distant.present * ((2 * math.pi * variance).log() + innovation**2 / variance)).sum(-1)
 
 
 def _add_aggregates(band: Tensor, right: Tensor, aggregates: Aggregates, params: Params) -> Tensor:
     """Add the slow series' stationary errors, and the constraints that their observations set."""
-    batch, periods, reach, slow = aggregates.earlier.shape
+    batch, periods, depth, slow = aggregates.earlier.shape
     loadings, noise, rho = (values[:, -slow:] for values in params[:3])
     factors, size = loadings.shape[-1], loadings.shape[-1] + slow
     errors = torch.cat([-loadings, torch.eye(slow, dtype=band.dtype, device=band.device).expand(batch, -1, -1)], -1)
@@ -159,8 +157,8 @@ def _add_aggregates(band: Tensor, right: Tensor, aggregates: Aggregates, params:
     band[:, 1:, 1, :size, :size] += linked[:, None]
     band[:, 1:-1, 0, :size, :size] += lagged[:, None]
 
-    diagonal(band[:, :, :reach, size:, factors:size]).copy_(aggregates.earlier)
-    diagonal(band[:, :, :reach, factors:size, size:]).copy_(aggregates.later)
+    diagonal(band[:, :, :depth, size:, factors:size]).copy_(aggregates.earlier)
+    diagonal(band[:, :, :depth, factors:size, size:]).copy_(aggregates.later)
     diagonal(band[:, :, 0, size:, size:]).copy_(aggregates.observed - 1)  # An unused multiplier stands alone.
     right[..., size:] = aggregates.values
     constants = math.log(2 * math.pi) * aggregates.observed.sum(1, dtype=band.dtype)

@@ -1,4 +1,7 @@
-"""The mean and variance of cells that were not observed, on the model's scale and in the user's order."""
+"""The mean and variance of cells that were not observed, on the model's scale and in the user's order.
+
+They are Gaussian conditional moments (Durbin and Koopman 2012, chapter 4), in the notation of `em.py`.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +9,13 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import LimitError
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import in_slices
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.dynamic.links import latest_seen, pick
 from torchfactor.models.dynamic.precision import MAX_BAND_CELLS, band_shape, solve_path
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, arrange, weight_matrix
 from torchfactor.models.dynamic.structure import Structure
-
-_CELLS_PER_PASS = 2**24
 
 
 class Bridge(NamedTuple):
@@ -39,7 +41,7 @@ def bridge(observed: Tensor, persistence: Tensor) -> Bridge:
     )
 
 
-def given(data: Tensor, structure: Structure, fused: bool, lengths: Tensor | None = None) -> Problem:
+def problem_of(data: Tensor, structure: Structure, fused: bool, lengths: Tensor | None = None) -> Problem:
     """Arrange data (batch, time, series) on the model's scale, for use at known parameters."""
     panels = Panels.of(data, lengths, fused)
     return arrange(panels, torch.zeros_like(panels.counts), structure)
@@ -63,11 +65,11 @@ def predict_rows(
     data: Tensor, params: Params, structure: Structure, first: Tensor, count: int, fused: bool
 ) -> tuple[Tensor, Tensor]:
     """Return means and variances (batch, count, series) of the rows from `first` (batch,) on, given all the data."""
-    periods, depth, size, _ = band_shape(given(data, structure, fused))
+    periods, depth, size, _ = band_shape(problem_of(data, structure, fused))
     cells = periods * size**2 * (depth + count + structure.window)
     if cells > MAX_BAND_CELLS:
         raise LimitError(f"{count:,} periods at once are past this model's limit; ask for fewer")
-    step = max(1, _CELLS_PER_PASS // cells)
+    step = slice_size(cells, data.device, "memory")
     return in_slices(lambda part: _predict(*part, structure, count, fused), (data, params, first), step)
 
 
@@ -82,7 +84,7 @@ def _predict(
     hit = torch.arange(periods + structure.presample, device=data.device)[:, None] == probed_rows[:, None]
     unit = torch.eye(size, dtype=torch.float64, device=data.device)
     probes = (hit[:, :, None, :, None] * unit[:, None]).flatten(3)
-    solution = solve_path(given(data, structure, fused), params.reordered(structure.order), probes)
+    solution = solve_path(problem_of(data, structure, fused), params.reordered(structure.order), probes)
     means, band, probed = (values.to(data.dtype) for values in solution[1:])
     # Covariances (batch, time, probed rows, size, size) of any period with each probed one.
     probed = probed.unflatten(-1, (-1, size)).transpose(2, 3)

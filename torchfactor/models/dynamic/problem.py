@@ -1,6 +1,8 @@
-"""The parameters, and the data arranged once for all iterations."""
+"""The parameters of `em.py`, and the data arranged once for all iterations.
 
-import math
+Slow series aggregate as in Mariano and Murasawa (2003). C_t and d_t are as in `kalman/collapsed.py`.
+"""
+
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.linalg import narrow_product, packed_outer
 from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
+from torchfactor.models.common.components import collapse_series
 from torchfactor.models.common.panels import Panels, Sample
 from torchfactor.models.dynamic.links import Links, find_links
 from torchfactor.models.dynamic.structure import Structure
@@ -51,8 +53,8 @@ class Aggregates(NamedTuple):
 
     values: Tensor  # (batch, time, slow) zero where there is no constraint
     observed: Tensor  # (batch, time, slow)
-    earlier: Tensor  # (batch, time, reach + 1, slow) this period's constraint's weights on lagged values
-    later: Tensor  # (batch, time, reach + 1, slow) lagged constraints' weights on this period's value
+    earlier: Tensor  # (batch, time, window // 2 + 1, slow) this period's constraint's weights on lagged values
+    later: Tensor  # (batch, time, window // 2 + 1, slow) lagged constraints' weights on this period's value
     covered: Tensor  # (batch, time, slow) one from the start of the first window to the end of the last
 
 
@@ -98,11 +100,7 @@ def collapse(problem: Problem, params: Params) -> tuple[Tensor, Tensor, Tensor]:
     loadings, noise = params.loadings[:, :fast], params.noise[:, :fast]
     if problem.gapped is not None:
         return products.collapse(problem.gapped, loadings, noise)
-    weighted = loadings / noise[..., None]
-    pairs = packed_outer(loadings, weighted)
-    information = pairs.sum(1, keepdim=True) if panels.balanced else narrow_product(panels.observed, pairs)
-    apart = (panels.counts * (2 * math.pi * noise).log() + panels.squares / noise).sum(-1)
-    return information, narrow_product(panels.values, weighted), -0.5 * apart
+    return collapse_series(panels, loadings, noise)
 
 
 def weight_matrix(structure: Structure, like: Tensor) -> Tensor:

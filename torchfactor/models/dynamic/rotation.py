@@ -1,4 +1,4 @@
-"""Choose one among the rotations of the factors, which all have the same likelihood."""
+"""Choose one among the factors' rotations, which all have the same likelihood (Bai and Ng 2013, their PC1)."""
 
 import torch
 from torch import Tensor
@@ -26,10 +26,10 @@ def normalise(params: Params, second: Tensor, structure: Structure, fused: bool)
     for span in structure.spans:
         root = cholesky(ridged(second[:, span, span]))
         loadings = params.loadings[..., span] @ root
-        _, turn = leading_eigen(loadings.mT @ loadings, root.shape[-1], fused=fused)
-        turn = turn * factor_signs(loadings @ turn)
-        backward[:, span, span] = root @ turn
-        forward[:, span, span] = torch.linalg.solve_triangular(root, turn.mT, upper=False, left=False)
+        _, rotation = leading_eigen(loadings.mT @ loadings, root.shape[-1], fused=fused)
+        rotation = rotation * factor_signs(loadings @ rotation)
+        backward[:, span, span] = root @ rotation
+        forward[:, span, span] = torch.linalg.solve_triangular(root, rotation.mT, upper=False, left=False)
 
     def by_lag(matrix: Tensor, change: Tensor) -> Tensor:
         return (matrix.unflatten(-1, (structure.lags, -1)).flatten(1, 2) @ change).view(matrix.shape)

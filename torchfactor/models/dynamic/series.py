@@ -1,4 +1,4 @@
-"""The M-step of the series: loadings, variances and AR coefficients.
+"""The M-step of the series: loadings, variances and AR coefficients, in the notation of `em.py` and `links.py`.
 
 The unseen data are the factors and the slow series' high-frequency values, never the errors: with those
 unseen too, the observations would pin the loadings to their starting values.
@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchfactor.core.linalg import narrow_product, outer, pack, packed_outer, solve_packed
 from torchfactor.models.dynamic.infer import Path, Posterior
-from torchfactor.models.dynamic.links import Links, add_at, carry_and_spread, pick
+from torchfactor.models.dynamic.links import Links, add_at, gap_moments, pick
 from torchfactor.models.dynamic.problem import Params, Problem
 from torchfactor.statespace.kalman.products import accumulate
 
@@ -41,8 +41,8 @@ def update_series(problem: Problem, params: Params, posterior: Posterior) -> tup
         slow = _slow_links(problem.aggregates.covered, posterior.path, gaps.shape[-1])
         moments = LinkMoments(*(torch.cat(parts, 1) for parts in zip(moments, slow, strict=True)))
     # Two conditional steps (Meng and Rubin 1993): generalised least squares, then the errors' own parameters.
-    carry, spread = carry_and_spread(params.persistence[..., None], gaps)
-    weights = torch.stack([torch.ones_like(carry), -2 * carry, carry**2], -1) / spread[..., None]
+    decay, rel_var = gap_moments(params.persistence[..., None], gaps)
+    weights = torch.stack([torch.ones_like(decay), -2 * decay, decay**2], -1) / rel_var[..., None]
     joint = (weights[..., None, None] * moments.products).sum((2, 3))
     joint = (joint + joint.mT) / 2
     loadings = regress(problem, pack(joint[..., 1:, 1:]), joint[..., 1:, 0])
@@ -59,7 +59,7 @@ def regress(problem: Problem, gram: Tensor, cross: Tensor) -> Tensor:
 
 
 def restricted_solve(gram: Tensor, cross: Tensor, free: Tensor, fused: bool) -> Tensor:
-    """Solve each equation's packed normal equations with the coefficients outside `free` held at zero."""
+    """Solve each equation's packed normal equations with the coefficients outside `free` fixed at zero."""
     return solve_packed(
         gram * packed_outer(free[:1], free[:1]) + pack((1 - free[:1]).diag_embed()), cross * free, fused
     )
@@ -137,18 +137,24 @@ def _update_errors(errors: Tensor, counts: Tensor, gaps: Tensor, rho: Tensor, fl
     total = counts.sum(-1)
 
     def profile(rho: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        carry, spread = carry_and_spread(rho[..., None], gaps)
-        squares = (now - 2 * carry * crossed + carry**2 * before) / spread
+        decay, rel_var = gap_moments(rho[..., None], gaps)
+        squares = (now - 2 * decay * crossed + decay**2 * before) / rel_var
         variance = squares.sum(-1) / total
         noise = torch.maximum(variance, floor)
-        return total * (noise.log() + variance / noise) + (counts * spread.log()).sum(-1), noise, carry, spread, squares
+        return (
+            total * (noise.log() + variance / noise) + (counts * rel_var.log()).sum(-1),
+            noise,
+            decay,
+            rel_var,
+            squares,
+        )
 
-    _, noise, carry, spread, squares = profile(rho)
-    carry_slope = gaps * rho[..., None].pow((gaps - 1).clamp_min(0))
-    spread_slope = 2 * (rho / (1 - rho**2))[..., None] - 2 * carry * carry_slope / (1 - carry**2)
-    scaled = carry_slope / (spread * noise[..., None])
-    slope = (2 * scaled * (carry * before - crossed) + spread_slope * (counts - squares / noise[..., None])).sum(-1)
-    curvature = (2 * scaled * carry_slope * before + counts * spread_slope**2).sum(-1)
+    _, noise, decay, rel_var, squares = profile(rho)
+    decay_slope = gaps * rho[..., None].pow((gaps - 1).clamp_min(0))
+    var_slope = 2 * (rho / (1 - rho**2))[..., None] - 2 * decay * decay_slope / (1 - decay**2)
+    scaled = decay_slope / (rel_var * noise[..., None])
+    slope = (2 * scaled * (decay * before - crossed) + var_slope * (counts - squares / noise[..., None])).sum(-1)
+    curvature = (2 * scaled * decay_slope * before + counts * var_slope**2).sum(-1)
     move = -slope / (curvature + 1)  # The one keeps a series without adjacent observations in bounds.
     trials = torch.stack([rho + move, rho + move / 8, rho]).clamp(-MAX_PERSISTENCE, MAX_PERSISTENCE)
     deviance, noise, *_ = profile(trials)

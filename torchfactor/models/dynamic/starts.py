@@ -1,4 +1,4 @@
-"""The factors that EM starts from.
+"""The factors that EM starts from (Doz, Giannone and Reichlin 2012; Kapetanios and Marcellino 2009).
 
 Where the data hold more factors than the model, the likelihood has a peak for each choice among them, and no
 one start finds the highest on all data.
@@ -10,7 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.models.common.components import principal_components, regress_series, series_moments
+from torchfactor.models.common.components import (
+    principal_components,
+    regress_series,
+    series_moments,
+    starting_regression,
+)
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.dynamic.structure import Structure
 from torchfactor.models.subspace import starting_factors as subspace_factors
@@ -28,8 +33,7 @@ def _principal_factors(panels: Panels, count: int) -> Tensor:
 def _weighted_factors(panels: Panels, count: int) -> Tensor:
     """Weigh each series by how closely a larger model fits it, as the likelihood will."""
     larger = _principal_factors(panels, min(count + _SPARE_FACTORS, *panels.values.shape[1:]))
-    _, noise = regress_series(panels, *series_moments(panels, larger))
-    weights = torch.maximum(noise, 0.01 * panels.squares / panels.counts).rsqrt()
+    weights = starting_regression(panels, larger)[1].rsqrt()
     return _principal_factors(replace(panels, values=panels.values * weights[:, None]), count)
 
 

@@ -1,106 +1,25 @@
-"""Principal components, with the EM imputation of Stock and Watson (2002) and a choice of their number."""
+"""The options of principal components, and their estimation from start to finish."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar
 
-import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfactor.core.eigen import refine_basis
 from torchfactor.core.errors import OptionError
 from torchfactor.core.linalg import narrow_product
-from torchfactor.core.loop import iterate
+from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int
 from torchfactor.core.status import Status
 from torchfactor.core.trees import put, take, where
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.components import normalised, principal_directions
 from torchfactor.models.common.criteria import CRITERIA, choose_count
-from torchfactor.models.common.factor_fit import FactorFit, factor_signs
+from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.common.inputs import Labels
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.common.summary import frame
-
-
-class State(NamedTuple):
-    """The common component, `mean + scale * scores @ basis.mT`."""
-
-    scores: Tensor  # (batch, time, factors), zero beyond a panel's number of factors
-    basis: Tensor  # (batch, series, factors), orthonormal
-    mean: Tensor  # (batch, 1, series)
-    scale: Tensor  # (batch, 1, series)
-
-
-class Problem(NamedTuple):
-    panels: Panels
-    active: Tensor  # (batch, 1, factors): one for the factors in use
-    restandardize: bool
-
-
-def complete(problem: Problem, state: State) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Fill the gaps; return the completed panels, their means and scales, and the mean squared residual."""
-    panels, inside = problem.panels, problem.panels.in_sample()
-    common = torch.baddbmm(state.mean, state.scores, (state.basis * state.scale.mT).mT)
-    residuals = (panels.values - common).mul_(panels.observed)
-    loss = torch.linalg.vector_norm(residuals, dim=(1, 2)).square() / panels.counts.sum(-1)
-    filled = common.add_(residuals)
-    if not problem.restandardize:
-        return filled, state.mean, state.scale, loss
-    lengths = panels.lengths[:, None, None]
-    mean = inside.mT @ filled / lengths
-    filled.sub_(mean).mul_(inside)
-    scale = (torch.linalg.vecdot(filled, filled, dim=1)[:, None] / (lengths - 1)).sqrt()
-    return filled.div_(scale), mean, scale, loss
-
-
-def step(problem: Problem, state: State) -> tuple[State, Tensor]:
-    """Impute, then improve the components; return the new state and the old one's mean squared residual."""
-    filled, mean, scale, loss = complete(problem, state)
-    basis = refine_basis(filled, state.basis)
-    return State(filled @ basis * problem.active, basis, mean, scale), loss
-
-
-def movement(old: State, new: State) -> Tensor:
-    """Return the squared change of the common component over its squared size, from small products alone."""
-    before, after = ((s.scores.double(), (s.basis * s.scale.mT).double()) for s in (old, new))
-
-    def inner(a: tuple[Tensor, Tensor], b: tuple[Tensor, Tensor]) -> Tensor:
-        return ((a[0].mT @ b[0]) * (a[1].mT @ b[1])).sum((1, 2))
-
-    size = inner(after, after)
-    change = (size + inner(before, before) - 2 * inner(before, after)).abs()
-    return (change / size.clamp_min(torch.finfo(size.dtype).tiny)).to(new.scores.dtype)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PCAFit(FactorFit):
-    """A fitted `PCA`. The factors are orthogonal with unit mean square.
-
-    Attributes:
-        explained: (factors,) each factor's share of the completed panel's variance: its marginal R².
-        n_factors: the number in use. Where a criterion chose it, a batch has `max_factors` columns of
-            factors, loadings and `explained`, zero beyond each panel's own number.
-    """
-
-    explained: Tensor
-    n_factors: Tensor
-
-    def _cut(self) -> Self:
-        count = self.factors.shape[-1] if self.failed else int(self.n_factors)
-        return replace(
-            self,
-            factors=self.factors[:, :count],
-            loadings=self.loadings[:, :count],
-            explained=self.explained[:count],
-        )
-
-    def _frames(self) -> dict[str, pd.DataFrame]:
-        return super()._frames() | {"explained": self._highlights()["Variance explained"]}
-
-    def _highlights(self) -> dict[str, pd.DataFrame]:
-        shares = torch.stack([self.explained, self.explained.cumsum(0)], -1)
-        return {"Variance explained": frame(shares, self.factor_names, ["share", "cumulative"])}
+from torchfactor.models.pca.fit import PCAFit
+from torchfactor.models.pca.imputation import Problem, State, complete, movement, project, step
 
 
 @dataclass(frozen=True)
@@ -161,8 +80,11 @@ class PCA(Model[PCAFit]):
         gapped = (panels.counts < panels.lengths[:, None]).any(-1).nonzero()[:, 0]
         if len(gapped):
             problem = Problem(panels, active, self.standardize and self.restandardize)
+            if context.carried is not None:
+                state, _, active, _ = self._extract(problem, self._carried_state(problem, context))
+                problem = problem._replace(active=active)
             results = take(results, torch.arange(len(zero), device=zero.device))  # Own the memory.
-            put(results, gapped, self._impute(*take((problem, state), gapped), context))
+            put(results, gapped, self._impute(*take((problem, state), gapped), context.callback))
         state, squares, active, total, n_iter, status = results
         factors, loadings = normalised(state.scores, state.basis * active, squares, panels.lengths)
         signs, sample = factor_signs(loadings), context.sample
@@ -177,34 +99,37 @@ class PCA(Model[PCAFit]):
             n_factors=active.sum((1, 2)).long(),
         )
 
-    def _impute(self, problem: Problem, state: State, context: Context) -> tuple[State, *tuple[Tensor, ...]]:
+    @staticmethod
+    def _carried_state(problem: Problem, context: Context) -> State:
+        """Return the common component at an earlier fit's loadings; it is zero where that fit failed."""
+        (loadings, mean, scale), sample = context.carried, context.sample
+        mean, scale = ((mean - sample.mean) / sample.scale).nan_to_num(0), (scale / sample.scale).nan_to_num(1)
+        if not problem.restandardize:
+            mean, scale = torch.zeros_like(mean), torch.ones_like(scale)
+        loadings, mean, scale = loadings.nan_to_num(0), mean[:, None], scale[:, None]
+        return State(project((sample.standardized() - mean) / scale, loadings), loadings, mean, scale)
+
+    def _extract(self, problem: Problem, state: State) -> tuple[State, Tensor, Tensor, Tensor]:
+        """Decompose the completed panels; return the state, its sums of squares, those in use, and the total."""
+        filled, mean, scale, _ = complete(problem, state)
+        squares, basis, active = self._decompose(filled, problem.panels)
+        total = torch.linalg.vector_norm(filled, dim=(1, 2)).square()
+        return State(filled @ basis * active, basis, mean, scale), squares, active, total
+
+    def _impute(self, problem: Problem, state: State, callback: Callback | None) -> tuple[State, *tuple[Tensor, ...]]:
         """Run EM. A criterion chooses again on the completed panel, and EM goes on where its choice moved."""
         panels = problem.panels
         n_iter, pending = torch.zeros_like(panels.lengths), torch.ones_like(panels.lengths, dtype=torch.bool)
         results = None
         for _ in range(state.basis.shape[-1]):
             outcome = iterate(
-                step,
-                problem,
-                state,
-                max_iter=self.max_iter,
-                tol=self.tol,
-                callback=context.callback,
-                distance=movement,
+                step, problem, state, max_iter=self.max_iter, tol=self.tol, callback=callback, distance=movement
             )
-            filled, mean, scale, _ = complete(problem, outcome.state)
-            squares, basis, active = self._decompose(filled, panels)
-            state, n_iter = State(filled @ basis * active, basis, mean, scale), n_iter + outcome.n_iter
+            state, squares, active, total = self._extract(problem, outcome.state)
+            n_iter = n_iter + outcome.n_iter
             moved = (active != problem.active).any(-1)[:, 0]
             status = outcome.status.masked_fill(moved & (outcome.status == Status.OK), Status.MAX_ITER)
-            latest = (
-                state,
-                squares,
-                active,
-                torch.linalg.vector_norm(filled, dim=(1, 2)).square(),
-                n_iter,
-                status,
-            )
+            latest = (state, squares, active, total, n_iter, status)
             results = latest if results is None else where(pending, latest, results)
             pending, problem = pending & moved, problem._replace(active=active)
             if not pending.any():

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.static import model as static
+from torchfactor.models.static import em as static
 from torchfactor.models.subspace.missing import start_innovations
 from torchfactor.models.subspace.regression import Method, states
 from torchfactor.models.subspace.system import System, in_window, residuals

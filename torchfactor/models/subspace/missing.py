@@ -15,7 +15,7 @@ from torchfactor.core.eigen import refine_basis
 from torchfactor.core.linalg import orthonormalise
 from torchfactor.models.common.components import principal_components
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.static import model as static
+from torchfactor.models.static import em as static
 from torchfactor.models.subspace.regression import Method, regress, states
 from torchfactor.models.subspace.system import estimate_system, in_window
 from torchfactor.models.subspace.weights import Weights

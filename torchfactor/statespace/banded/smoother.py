@@ -1,4 +1,4 @@
-"""Smoothing in precision form: symmetric systems that tie each period to a few earlier ones.
+"""Smoothing in precision form (Rue and Held 2005): symmetric systems that tie each period to a few earlier ones.
 
 A band is (batch, time, lags + 1, size, size). Entry [t, l] is the block in period t's rows and period t - l's
 columns; those before the first period are zero.

@@ -8,6 +8,7 @@ same functions on this form.
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import pandas as pd
 from torch import Tensor
 
 
@@ -33,8 +34,24 @@ class Collapsed(NamedTuple):
     intercept: Tensor | None = None
 
 
+class _Moments:
+    means: Tensor
+
+    def to_frames(self) -> dict[str, pd.DataFrame]:
+        """Return each path as a table. Rows are labelled by panel in a batch, by period, and by a matrix's row."""
+        outer = ["panel", "period"][3 - self.means.ndim :]
+        tables = {}
+        for name, values in vars(self).items():
+            if values.ndim > len(outer):
+                names = [*outer, "state"][: values.ndim - 1]
+                index = pd.MultiIndex.from_product([range(size) for size in values.shape[:-1]], names=names)
+                rows = index if len(names) > 1 else index.get_level_values(0)
+                tables[name] = pd.DataFrame(values.detach().flatten(0, -2).cpu().numpy(), rows)
+        return tables
+
+
 @dataclass(frozen=True, eq=False)
-class Filtered:
+class Filtered(_Moments):
     """The state given the data up to each period. A batch puts its axis first.
 
     Attributes:
@@ -53,7 +70,7 @@ class Filtered:
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothed:
+class Smoothed(_Moments):
     """The state given all the data. A batch puts its axis first.
 
     Attributes:
@@ -67,6 +84,23 @@ class Smoothed:
     means: Tensor
     covariances: Tensor
     lag_covariances: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction(_Moments):
+    """The periods after the data. A batch puts its axis first.
+
+    Attributes:
+        means: (steps, series).
+        variances: (steps, series), noise included.
+        state_means: (steps, states).
+        state_covariances: (steps, states, states).
+    """
+
+    means: Tensor
+    variances: Tensor
+    state_means: Tensor
+    state_covariances: Tensor
 
 
 class TransitionSums(NamedTuple):

@@ -100,14 +100,8 @@ def agrees(device: torch.device) -> bool:
     """Compare the two paths on a tiny problem."""
     streams = Streams.seeded(0, 5, device)
     loads, identity = streams.normal(7, 2), torch.eye(4, dtype=torch.float64, device=device).expand(5, 4, 4)
-    model = Collapsed(
-        pack(outer(loads, loads)),
-        loads,
-        0.2 * streams.normal(2, 4),
-        identity[:, :2, :2],
-        streams.normal(4),
-        identity,
-    )
+    transition, initial_mean = 0.2 * streams.normal(2, 4), streams.normal(4)
+    model = Collapsed(pack(outer(loads, loads)), loads, transition, identity[:, :2, :2], initial_mean, identity)
     lengths = torch.full((5,), 7, device=device)
     ours = (filtered(model), smoothed(model), expectations(model, lengths))
     return all_close(ours, (tensor.filtered(model), tensor.smoothed(model), tensor.expectations(model, lengths)))

@@ -1,4 +1,4 @@
-"""The public linear Gaussian state space model."""
+"""The public linear Gaussian state space model (Durbin and Koopman 2012); `StateSpace` gives the notation."""
 
 import math
 from dataclasses import dataclass, fields
@@ -28,7 +28,7 @@ from torchfactor.core.options import require_int
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import leaves, rebuilt, repeat, tree_map, unbatched
 from torchfactor.statespace.kalman import fused, products, tensor
-from torchfactor.statespace.kalman.collapsed import Collapsed, Filtered, Smoothed
+from torchfactor.statespace.kalman.collapsed import Collapsed, Filtered, Prediction, Smoothed
 
 T = TypeVar("T")
 
@@ -44,23 +44,6 @@ _AXES = {
     "initial_mean": "m",
     "initial_cov": "mm",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """The periods after the data. A batch puts its axis first.
-
-    Attributes:
-        means: (steps, series).
-        variances: (steps, series), noise included.
-        state_means: (steps, states).
-        state_covariances: (steps, states, states).
-    """
-
-    means: Tensor
-    variances: Tensor
-    state_means: Tensor
-    state_covariances: Tensor
 
 
 class _Call(NamedTuple):
@@ -120,10 +103,7 @@ class StateSpace:
         dtype = design.dtype if design.dtype == torch.float32 else torch.float64
         sizes = dict(zip("nm", design.shape[-2:], strict=True))
         for name, value in self._given().items():
-            value, shape = (
-                as_tensor(value).to(design.device, dtype),
-                tuple(sizes[axis] for axis in _AXES[name]),
-            )
+            value, shape = as_tensor(value).to(design.device, dtype), tuple(sizes[axis] for axis in _AXES[name])
             if shape not in (value.shape, value.shape[1:]):
                 raise OptionError(f"{name} must have shape {shape} after any batch axis, not {tuple(value.shape)}")
             object.__setattr__(self, name, value)
@@ -136,8 +116,8 @@ class StateSpace:
     def loglik(self, data: Any, *, backend: str = "auto") -> Tensor:
         """Return the Gaussian log likelihood of the observed cells."""
         call = self._call(data, backend)
-        model, apart = _collapse(call)
-        return call.result(call.path.loglik(model) + apart)
+        model, noise_loglik = _collapse(call)
+        return call.result(call.path.loglik(model) + noise_loglik)
 
     def filter(self, data: Any, *, backend: str = "auto") -> Filtered:
         """Return the states' moments given the data up to each period."""
@@ -169,7 +149,7 @@ class StateSpace:
     def sample(self, data: Any, draws: int = 1, *, seed: int = 0, backend: str = "auto") -> Tensor:
         """Draw whole state paths given the data; the result is (draws, time, states) after any batch axis.
 
-        The smoothed mean of a model whose data and prior means are shaken by their own noise is an exact
+        The smoothed mean of a model whose data and prior means are perturbed by their own noise is an exact
         draw. This is the simulation smoother of Durbin and Koopman (2002), in one pass.
         """
         require_int("draws", draws)
@@ -183,13 +163,13 @@ class StateSpace:
             noise = noise * params["observation_var"].sqrt()[:, None]
         else:
             noise = noise @ cholesky(params["observation_cov"]).mT
-        model, apart = _collapse(call._replace(params=params, data=values + noise))
+        model, noise_loglik = _collapse(call._replace(params=params, data=values + noise))
         intercept = shocks[:, 1:] @ covariance_root(model.state_cov).mT
         model = model._replace(
             initial_mean=model.initial_mean + matvec(covariance_root(model.initial_cov), shocks[:, 0]),
             intercept=intercept if model.intercept is None else intercept + model.intercept,
         )
-        paths = call.path.smoothed_means(model).masked_fill(~apart.isfinite()[:, None, None], torch.nan)
+        paths = call.path.smoothed_means(model).masked_fill(~noise_loglik.isfinite()[:, None, None], torch.nan)
         return call.result(paths.unflatten(0, (batch, draws)))
 
     def _given(self) -> dict[str, Tensor]:
@@ -208,7 +188,7 @@ class StateSpace:
         params, batch = _with_initial_state(params), max(lengths.values(), default=1)
         if not lengths:
             _require_possible(params, data)
-        # The recursions would carry on through a covariance with a negative direction, so poison its panel.
+        # The recursions would carry on through a covariance with a negative direction, so its panel gets NaN.
         impossible = _indefinite(params["state_cov"]) | _indefinite(params["initial_cov"])
         params["initial_mean"] = params["initial_mean"] + torch.where(impossible, torch.nan, 0.0)[..., None]
 
@@ -259,12 +239,12 @@ def _collapse(call: _Call) -> tuple[Collapsed, Tensor]:
     if "observation_intercept" in params:
         data = data - params["observation_intercept"][:, None]
     if call.path is fused and "observation_var" in params and products.suits(data, params["design"].shape[-1]):
-        information, signal, apart = products.collapse(data, params["design"], params["observation_var"])
+        information, signal, noise_loglik = products.collapse(data, params["design"], params["observation_var"])
     else:
-        information, signal, apart = _series_products(params, data)
+        information, signal, noise_loglik = _series_products(params, data)
     intercept = params["state_intercept"][:, None] if "state_intercept" in params else None
     first = (params["initial_mean"], params["initial_cov"])
-    return Collapsed(information, signal, params["transition"], params["state_cov"], *first, intercept), apart
+    return Collapsed(information, signal, params["transition"], params["state_cov"], *first, intercept), noise_loglik
 
 
 def _series_products(params: dict[str, Tensor], data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -289,15 +269,15 @@ def _series_products(params: dict[str, Tensor], data: Tensor) -> tuple[Tensor, T
         information, signal = pack(loads.mT @ loads), (white.mT @ loads).flatten(1, 2)
         logdets, squares = repeats * logdet(lower).sum(1), white.square().sum((1, 2, 3))
 
-    apart = -0.5 * (repeats * observed.sum((1, 2)) * math.log(2 * math.pi) + logdets + squares)
-    return information, signal, apart
+    noise_loglik = -0.5 * (repeats * observed.sum((1, 2)) * math.log(2 * math.pi) + logdets + squares)
+    return information, signal, noise_loglik
 
 
 def _run(recursion: Any, call: _Call) -> Any:
-    """Run a recursion and complete its likelihood; blank the panels for which that is not finite."""
-    model, apart = _collapse(call)
+    """Run a recursion and complete its likelihood; panels for which that is not finite get NaN."""
+    model, noise_loglik = _collapse(call)
     result = recursion(model)
-    result = rebuilt(result, vars(result) | {"loglik": result.loglik + apart})
+    result = rebuilt(result, vars(result) | {"loglik": result.loglik + noise_loglik})
     broken = ~result.loglik.isfinite()
     if not broken.any():
         return result

@@ -1,4 +1,4 @@
-"""The two products along the series as a CPU kernel, for few factors. Elsewhere they are matrix products.
+"""The sums over series and over time of `collapsed.py`, as a CPU kernel for few factors; elsewhere matrix products.
 
 With so few columns a product is bound by memory. The kernel reads the data once, with NaN for a mask.
 """

@@ -1,6 +1,10 @@
-"""The tensor path: filter and smoother in plain batched PyTorch. It is the reference, and differentiable."""
+"""The tensor path: filter and smoother in plain batched PyTorch. It is the reference, and differentiable.
 
-from collections.abc import Iterator
+In the notation of Durbin and Koopman (2012, chapter 4), `mean` and `cov` are a and P. In the backward pass,
+`score` and `information` are r and N, and `error_transition` is L. C and d are as in `collapsed.py`.
+"""
+
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -26,15 +30,17 @@ class Update(NamedTuple):
 def update(mean: Tensor, cov: Tensor, information: Tensor, signal: Tensor) -> Update:
     """Condition the state on one period. Only I + C P is inverted, so both C and P may be singular."""
     size = signal.shape[-2]
-    reach, leading = cov[..., :size], mean[:, :size]
+    cross_cov, leading = cov[..., :size], mean[:, :size]
     error = signal - information @ leading
-    lu, pivots, _ = torch.linalg.lu_factor_ex(eye_like(information) + information @ reach[:, :size])
+    lu, pivots, _ = torch.linalg.lu_factor_ex(eye_like(information) + information @ cross_cov[:, :size])
     solved = torch.linalg.lu_solve(lu, pivots, torch.cat([error, information], -1))
-    score, gained = solved[..., :1], solved[..., 1:]
-    shift = reach @ score
+    score, precision = solved[..., :1], solved[..., 1:]
+    shift = cross_cov @ score
     explained = (leading * (signal + error) + shift[:, :size] * error).sum((1, 2))
     loglik = 0.5 * (explained - diagonal(lu).abs().log().sum(-1))
-    return Update(loglik, mean, cov, mean + shift, symmetric(cov - reach @ gained @ reach.mT), score, gained)
+    return Update(
+        loglik, mean, cov, mean + shift, symmetric(cov - cross_cov @ precision @ cross_cov.mT), score, precision
+    )
 
 
 def _forward(model: Collapsed) -> Iterator[Update]:
@@ -64,37 +70,29 @@ def _backward(model: Collapsed, updates: list[Update]) -> Iterator[tuple[Tensor,
     for period in reversed(updates):
         moved = transition @ period.cov
         weighted = information @ moved
-        yield (
-            (period.mean + moved.mT @ score)[..., 0],
-            period.cov - moved.mT @ weighted,
-            moved - next_cov @ weighted,
-        )
+        yield (period.mean + moved.mT @ score)[..., 0], period.cov - moved.mT @ weighted, moved - next_cov @ weighted
         gain = period.predicted_cov[..., :size] @ period.information
-        carry = transition - pad(transition @ gain, (0, rest))
-        score = pad(period.score, (0, 0, 0, rest)) + carry.mT @ score
-        information = symmetric(pad(period.information, (0, rest) * 2) + carry.mT @ information @ carry)
+        error_transition = transition - pad(transition @ gain, (0, rest))
+        score = pad(period.score, (0, 0, 0, rest)) + error_transition.mT @ score
+        information = symmetric(
+            pad(period.information, (0, rest) * 2) + error_transition.mT @ information @ error_transition
+        )
         next_cov = period.predicted_cov
 
 
-def _total(updates: list[Update]) -> Tensor:
+def _total(updates: Iterable[Update]) -> Tensor:
     return torch.stack([period.loglik for period in updates]).sum(0)
 
 
 def loglik(model: Collapsed) -> Tensor:
     """Return the log likelihood (batch,), less that of the data as pure noise."""
-    return torch.stack([period.loglik for period in _forward(model)]).sum(0)
+    return _total(_forward(model))
 
 
 def filtered(model: Collapsed) -> Filtered:
     """Run the filter."""
-    stacked = Update(*(torch.stack(parts, 1) for parts in zip(*_forward(model), strict=True)))
-    return Filtered(
-        stacked.loglik.sum(1),
-        stacked.mean[..., 0],
-        stacked.cov,
-        stacked.predicted_mean[..., 0],
-        stacked.predicted_cov,
-    )
+    path = Update(*(torch.stack(parts, 1) for parts in zip(*_forward(model), strict=True)))
+    return Filtered(path.loglik.sum(1), path.mean[..., 0], path.cov, path.predicted_mean[..., 0], path.predicted_cov)
 
 
 def smoothed(model: Collapsed) -> Smoothed:
