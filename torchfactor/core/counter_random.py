@@ -1,7 +1,7 @@
-"""Random numbers looked up by address, the same in tensors as in kernels (`kernels/counter_random.h`).
+"""Counter-based random numbers (Salmon et al. 2011), the same in tensors as in `kernels/counter_random.h`.
 
-A Markov chain addresses each number by sweep, variable and slot. Its draws then depend neither on the
-padding of its batch nor on the order of the work, and its whole random state is the number of the sweep.
+A number is a function of a `key`, which a Markov chain branches by variable and sweep, and of a counter, the `slot`. So
+draws depend neither on a batch's padding nor on the order of the work, and the random state is the sweep's number.
 """
 
 import math

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfactor.core.autoregression import partial_autocorrelations
 from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import MAX_PANEL_CELLS, check_cells
 from torchfactor.core.options import require_int, require_real
@@ -18,8 +19,7 @@ from torchfactor.designs.base import Design, Simulation
 from torchfactor.models.common.inputs import Labels
 from torchfactor.models.hierarchical import HierarchicalFactor
 from torchfactor.models.hierarchical.dynamics import decompose, propagate, stationary_errors
-from torchfactor.models.hierarchical.equation import whiteners
-from torchfactor.models.hierarchical.state import Laws, restrictions
+from torchfactor.models.hierarchical.state import Params, restrictions
 from torchfactor.models.hierarchical.tree import MOST_LAGS, OTHERS, PerNode, Tree
 
 _MOST_LEVELS = 12
@@ -98,21 +98,21 @@ class HierarchicalDesign(Design):
     def simulate(self, streams: Streams) -> Simulation:
         tree, sample = self._tree, slice(self.n_periods)
         series, blocks = tree.n_series, tree.factor_rows[0].stop
-        laws = self._laws(streams.fork("loadings"))
+        params = self._params(streams.fork("loadings"))
         noise = streams.fork("errors").normal(tree.origin + self.n_periods + self.holdout, len(tree.owners))
-        errors = stationary_errors(laws, noise.mT)
-        values = propagate(tree, laws.loadings, errors.clone())[..., tree.origin :].mT
-        variances = decompose(tree, laws).variances
+        errors = stationary_errors(params, noise.mT)
+        values = propagate(tree, params.loadings, errors.clone())[..., tree.origin :].mT
+        variances = decompose(tree, params).variances
         complete = values[:, sample, :series].contiguous()
         truth = {
             "factors": values[:, sample, series:blocks],
             "block_factors": values[:, sample, blocks:],
             "common": complete - errors[:, :series, tree.origin :].mT[:, sample],
             "variance_shares": variances / variances.sum(-1, keepdim=True),
-            "factor_ar": laws.ar[:, series:blocks],
-            "factor_var": laws.variance[:, series:blocks],
-            "block_ar": laws.ar[:, blocks:],
-            "block_var": laws.variance[:, blocks:],
+            "factor_ar": params.ar[:, series:blocks],
+            "factor_var": params.variance[:, series:blocks],
+            "block_ar": params.ar[:, blocks:],
+            "block_var": params.variance[:, blocks:],
         }
         if self.holdout:
             truth["future"] = values[:, self.n_periods :, :series]
@@ -130,11 +130,10 @@ class HierarchicalDesign(Design):
     def _settings(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each row's autoregression (rows, order), innovation variance (rows,) and loadings' spread (rows,)."""
         tree = self._tree
-        own = [[row for row in rows if row < tree.n_series] for rows in tree.children]
         groups: dict[str, Sequence[Sequence[int]]] = {
             "factor": [tree.factor_rows[0]],
             "block": [(), *tree.factor_rows[1:]],
-            "idiosyncratic": own,
+            "idiosyncratic": tree.own_series,
         }
         ar: dict[int, Any] = {}
         variance: dict[int, Any] = {}
@@ -167,7 +166,7 @@ class HierarchicalDesign(Design):
             found |= {row: checked[position % len(checked)] for position, row in enumerate(rows)}
         return found
 
-    def _laws(self, streams: Streams) -> Laws:
+    def _params(self, streams: Streams) -> Params:
         tree, (factors, lags, _) = self._tree, self._tree.shape
         noise = streams.normal(len(tree.owners), (lags + 1) * factors)
         ar, variance, spread = (values.to(noise) for values in self._settings)
@@ -175,7 +174,7 @@ class HierarchicalDesign(Design):
         lag = lags - torch.arange(noise.shape[-1], device=noise.device) // factors
         drawn = noise * (spread[:, None] * self.loading_decay ** lag.to(noise))
         drawn[..., -factors:] += self.loading_mean
-        return Laws(fixed + free * drawn, ar.expand(len(noise), -1, -1), variance.expand(len(noise), -1))
+        return Params(fixed + free * drawn, ar.expand(len(noise), -1, -1), variance.expand(len(noise), -1))
 
 
 def _listed(value: Any) -> list[Any]:
@@ -190,7 +189,7 @@ def _checked(option: str, entry: Any) -> Any:
     require_int(f"the order of {option}", len(coefficients), 1, MOST_LAGS)
     for coefficient in coefficients:
         require_real(option, coefficient)
-    if not (whiteners(torch.tensor(coefficients, dtype=torch.float64))[1] > 0).all():
+    if not (partial_autocorrelations(torch.tensor(coefficients, dtype=torch.float64)).abs() < 1).all():
         raise OptionError(f"{option} must be stationary, which {entry!r} is not")
     return coefficients
 

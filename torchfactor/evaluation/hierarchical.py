@@ -8,7 +8,8 @@ from torch import Tensor
 from torchfactor.designs.base import Simulation
 from torchfactor.evaluation.metrics import trace_r2
 from torchfactor.models.hierarchical import HierarchicalFit
-from torchfactor.models.hierarchical.diagnostics import quantiles
+from torchfactor.models.hierarchical.comparison import z_scores
+from torchfactor.models.hierarchical.diagnostics import interval
 from torchfactor.models.hierarchical.posterior import block_means
 
 
@@ -18,8 +19,7 @@ def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bo
     A correlation is that of an estimated factor with the best combination of its node's true factors. Any
     estimator gets `correlation`, for its first factor. Standardising changes the factors' units and means, so a
     fit to standardised data gets only `shape_coverage`, in which every draw of a path is standardised, and
-    not `coverage` or `factor_var`. `by_block` adds
-    each block's own correlations and shares.
+    not `coverage` or `factor_var`. `by_block` adds each block's own correlations and shares.
     """
     truth = simulation.truth
     if "block_factors" not in truth or not hasattr(fit, "factors"):
@@ -46,7 +46,7 @@ def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bo
         draws, true = zip(*pairs, strict=True)
         scores["ar_coverage"] = _coverage(torch.cat(draws, 3), torch.cat(true, 1), level)
     for prefix in ("", "block_"):
-        paths = (_standard(values[f"{prefix}factors"]) for values in (fit.posterior, truth))
+        paths = (z_scores(values[f"{prefix}factors"]) for values in (fit.posterior, truth))
         scores[f"{prefix}shape_coverage"] = _coverage(next(paths), next(paths), level)
     if not fit.model.standardize:
         scores["factor_var"] = fit.posterior["factor_var"][..., 0].mean((1, 2))
@@ -61,16 +61,12 @@ def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bo
     return scores
 
 
-def _standard(paths: Tensor) -> Tensor:
-    return (paths - paths.mean(-2, keepdim=True)) / paths.std(-2, keepdim=True)
-
-
 def _correlation(estimate: Tensor, truth: Tensor) -> Tensor:
     return trace_r2(estimate, truth, centre=True).sqrt()
 
 
 def _coverage(draws: Tensor, truth: Tensor, level: float, counted: Tensor | None = None) -> Tensor:
     """Return the share (batch,) of true values within the central interval of draws (batch, chains, draws, ...)."""
-    ends = quantiles(draws.flatten(1, 2).movedim(1, -1), [0.5 - level / 2, 0.5 + level / 2])
+    ends = interval(draws.flatten(1, 2).movedim(1, -1), level)
     inside = ((ends[..., 0] <= truth) & (truth <= ends[..., 1])).double()
     return (inside if counted is None else inside.where(counted, torch.nan)).flatten(1).nanmean(1)

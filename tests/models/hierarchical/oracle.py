@@ -12,7 +12,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 from torchfactor import HierarchicalFactor
 from torchfactor.core.linalg import companion, stationary_covariance
 from torchfactor.models.common.inputs import Labels
-from torchfactor.models.hierarchical.state import Laws, restrictions
+from torchfactor.models.hierarchical.state import Params, restrictions
 
 PRIOR = torch.tensor([0.3, 0.5, 0.2, 0.15, 8.0, 0.5], dtype=torch.float64)
 MODELS = {
@@ -35,7 +35,7 @@ def tree_of(model):
     return model._tree(Labels((pd.RangeIndex(1),), (pd.RangeIndex(len(model.blocks)),)))
 
 
-def prior_laws(tree, batch, rng):
+def prior_params(tree, batch, rng):
     """Draw equations, without the empty row, from `PRIOR`."""
     (factors, _, order), rows = tree.shape, len(tree.owners)
     free, fixed = (table[:-1].numpy() for table in restrictions(tree, PRIOR))
@@ -46,17 +46,17 @@ def prior_laws(tree, batch, rng):
     while (bad := ~((abs(ar[..., 1]) < 1) & (abs(ar[..., 0]) < 1 - ar[..., 1]))).any():
         ar[bad] = (rng.normal([ar_mean, 0], ar_var**0.5, ar.shape) * free[:, -order:])[bad]
     variance = dof * scale / rng.chisquare(dof, (batch, rows))
-    return Laws(*map(torch.from_numpy, (fixed + free[:, :-order] * loadings, ar, variance)))
+    return Params(*map(torch.from_numpy, (fixed + free[:, :-order] * loadings, ar, variance)))
 
 
-def draw_errors(laws, columns, rng):
+def draw_errors(params, columns, rng):
     """Draw stationary errors (batch, rows, columns) of order two."""
-    shocks = torch.from_numpy(rng.normal(size=(*laws.variance.shape, columns))) * laws.variance.sqrt()[..., None]
+    shocks = torch.from_numpy(rng.normal(size=(*params.variance.shape, columns))) * params.variance.sqrt()[..., None]
     unit = torch.tensor([[1.0, 0], [0, 0]], dtype=torch.float64)
-    start = stationary_covariance(companion(laws.ar[..., None, :]), unit)
+    start = stationary_covariance(companion(params.ar[..., None, :]), unit)
     shocks[..., :2] = (torch.linalg.cholesky(start) @ shocks[..., :2, None])[..., 0]
     for t in range(2, columns):
-        shocks[..., t] += laws.ar[..., 0] * shocks[..., t - 1] + laws.ar[..., 1] * shocks[..., t - 2]
+        shocks[..., t] += params.ar[..., 0] * shocks[..., t - 1] + params.ar[..., 1] * shocks[..., t - 2]
     return shocks
 
 
@@ -75,28 +75,28 @@ def top_down(tree):
     return [*range(tree.n_series, len(tree.owners)), *range(tree.n_series)]
 
 
-def dense_covariance(tree, laws, periods):
+def dense_covariance(tree, params, periods):
     """Return the covariance (rows, periods, rows, periods) of all variables under one set of equations."""
     rows, columns = len(tree.owners), periods + tree.origin
     errors = block_diag(
         *(
             toeplitz(arma_acovf([1, *-ar.numpy()], [1], columns, float(variance)))
-            for ar, variance in zip(laws.ar, laws.variance, strict=True)
+            for ar, variance in zip(params.ar, params.variance, strict=True)
         )
     )
     impulses = torch.eye(rows * columns, dtype=torch.float64).view(-1, rows, columns)
-    effects = add_factors(tree, laws.loadings[None], impulses, top_down(tree))[..., tree.origin :].flatten(1).numpy()
+    effects = add_factors(tree, params.loadings[None], impulses, top_down(tree))[..., tree.origin :].flatten(1).numpy()
     return (effects.T @ errors @ effects).reshape(rows, periods, rows, periods)
 
 
-def dense_posterior(tree, laws, data, known_zero=()):
+def dense_posterior(tree, params, data, known_zero=()):
     """Condition on data (time, series); return means (rows, time) and their covariance, with both axes flat."""
     values = np.full((len(tree.owners), len(data)), np.nan)
     values[: tree.n_series] = data.numpy().T
     for row, first in known_zero:
         values[row, first:] = 0
     seen = ~np.isnan(values.ravel())
-    covariance = dense_covariance(tree, laws, len(data)).reshape(values.size, -1)
+    covariance = dense_covariance(tree, params, len(data)).reshape(values.size, -1)
     gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen]).T
     return (gain @ values.ravel()[seen]).reshape(values.shape), covariance - gain @ covariance[seen]
 
@@ -108,6 +108,8 @@ def ragged(data):
     return data
 
 
-def with_empty_row(laws):
+def with_empty_row(params):
     pad = torch.nn.functional.pad
-    return Laws(pad(laws.loadings, (0, 0, 0, 1)), pad(laws.ar, (0, 0, 0, 1)), pad(laws.variance, (0, 1), value=1.0))
+    return Params(
+        pad(params.loadings, (0, 0, 0, 1)), pad(params.ar, (0, 0, 0, 1)), pad(params.variance, (0, 1), value=1.0)
+    )

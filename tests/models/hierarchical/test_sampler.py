@@ -26,7 +26,7 @@ PERIODS = 10
 def case(tree, seed):
     rng = np.random.default_rng(seed)
     data = oracle.ragged(torch.from_numpy(rng.normal(size=(1, PERIODS, tree.n_series))))
-    return oracle.prior_laws(tree, 1, rng), data
+    return oracle.prior_params(tree, 1, rng), data
 
 
 def assert_draws_match(draws, mean, covariance):
@@ -43,68 +43,68 @@ def assert_draws_match(draws, mean, covariance):
 @pytest.mark.parametrize("name", TREES)
 def test_sweeps_draw_factors_and_missing_cells_from_the_dense_posterior(name, device):
     tree, count = TREES[name], 4000
-    laws, data = case(tree, 1)
+    params, data = case(tree, 1)
     keys = Streams.seeded(0, count).keys
     problem, values = lay_out(tree, data, torch.tensor([PERIODS]), keys, oracle.PRIOR)
-    state = State(values, repeat(oracle.with_empty_row(laws), count), values.new_zeros(values.shape[:2]))
+    state = State(values, repeat(oracle.with_empty_row(params), count), values.new_zeros(values.shape[:2]))
     sweeper = Sweeper(*tree_map(lambda tensor: tensor.to(device), (problem, state)), fused=True)
     for number in range(60):
-        sweeper.sweep(number, Moves(laws=False, edges=number == 59))
+        sweeper.sweep(number, Moves(params=False, edges=number == 59))
     draws = sweeper.state.values[:, :-1, tree.origin :].cpu()
-    assert_draws_match(draws, *oracle.dense_posterior(tree, take_one(laws), data[0]))
+    assert_draws_match(draws, *oracle.dense_posterior(tree, take_one(params), data[0]))
 
 
 def test_the_simulation_smoother_draws_from_the_dense_posterior():
     tree, count = TREES["four levels"], 2000
-    laws, data = case(tree, 2)
-    given_ = repeat((laws, data, torch.tensor([PERIODS])), count)
+    params, data = case(tree, 2)
+    given_ = repeat((params, data, torch.tensor([PERIODS])), count)
     draws = drawn_values(tree, *given_, Streams.seeded(0, count).keys, True)[..., tree.origin :]
-    assert_draws_match(draws, *oracle.dense_posterior(tree, take_one(laws), data[0]))
+    assert_draws_match(draws, *oracle.dense_posterior(tree, take_one(params), data[0]))
 
 
-def take_one(laws):
-    return tree_map(lambda table: table[0], laws)
+def take_one(params):
+    return tree_map(lambda table: table[0], params)
 
 
 @given(seed=st.integers(0, 999), name=st.sampled_from(sorted(TREES)), fused=st.sampled_from([True, True, False]))
 def test_expectations_equal_the_dense_posterior_mean(seed, name, fused):
     tree = TREES[name]
-    laws, data = case(tree, seed)
-    found = expected_values(tree, laws, data, torch.tensor([PERIODS]), fused)[0, :, tree.origin :]
-    np.testing.assert_allclose(found, oracle.dense_posterior(tree, take_one(laws), data[0])[0], atol=1e-6)
+    params, data = case(tree, seed)
+    found = expected_values(tree, params, data, torch.tensor([PERIODS]), fused)[0, :, tree.origin :]
+    np.testing.assert_allclose(found, oracle.dense_posterior(tree, take_one(params), data[0])[0], atol=1e-6)
 
 
 @given(seed=st.integers(0, 999), name=st.sampled_from(sorted(TREES)))
 def test_variances_and_forecasts_equal_the_dense_ones(seed, name):
     tree, known, steps = TREES[name], 5, 3
     rng = np.random.default_rng(seed)
-    laws, rows, series = oracle.prior_laws(tree, 1, rng), len(tree.owners), tree.n_series
-    covariance = oracle.dense_covariance(tree, take_one(laws), known + steps)
-    totals = decompose(tree, laws).variances[0].sum(-1).numpy()
+    params, rows, series = oracle.prior_params(tree, 1, rng), len(tree.owners), tree.n_series
+    covariance = oracle.dense_covariance(tree, take_one(params), known + steps)
+    totals = decompose(tree, params).variances[0].sum(-1).numpy()
     np.testing.assert_allclose(totals, covariance[:series, 0, :series, 0].diagonal(), rtol=1e-7)
 
     past = rng.normal(size=(rows, known))
     cross = covariance[:series, known:, :, :known].reshape(series * steps, -1)
     gain = np.linalg.solve(covariance[:, :known, :, :known].reshape(past.size, -1), cross.T).T
-    means, variances = predict(tree, laws, torch.from_numpy(past[None, :, -3:]), steps)
+    means, variances = predict(tree, params, torch.from_numpy(past[None, :, -3:]), steps)
     np.testing.assert_allclose(means.flatten(), gain @ past.ravel(), atol=1e-6)
     np.testing.assert_allclose(variances.flatten(), np.repeat(totals, steps) - (gain * cross).sum(1), rtol=1e-6)
 
 
 def test_variance_shares_match_a_long_simulation():
     tree, rng = TREES["four levels"], np.random.default_rng(3)
-    laws = oracle.prior_laws(tree, 1, rng)
-    errors = oracle.draw_errors(repeat(laws, 200), 1000, rng)
+    params = oracle.prior_params(tree, 1, rng)
+    errors = oracle.draw_errors(repeat(params, 200), 1000, rng)
     depths = torch.tensor(
         [3] * tree.n_series + [d for d, n in zip(tree.depths, tree.sizes, strict=True) for _ in range(n)]
     )
     parts = [
-        oracle.add_factors(tree, laws.loadings, errors * (depths == level)[:, None], oracle.top_down(tree))
+        oracle.add_factors(tree, params.loadings, errors * (depths == level)[:, None], oracle.top_down(tree))
         for level in range(4)
     ]
     variances = torch.stack([part[:, : tree.n_series, 10:].square().mean((0, 2)) for part in parts], -1)
     total = sum(parts)[:, : tree.n_series, 10:].square().mean((0, 2))
-    ours = decompose(tree, laws).variances[0]
+    ours = decompose(tree, params).variances[0]
     np.testing.assert_allclose(ours / ours.sum(-1, keepdim=True), variances / total[:, None], atol=0.01)
 
 
@@ -114,15 +114,15 @@ def joint_distribution_drift(tree, count=6000, sweeps=16, spoil=lambda problem: 
     Each chain starts from the prior, so that a correct sweep leaves every statistic's distribution as it is.
     """
     rng, series = np.random.default_rng(0), tree.n_series
-    laws = oracle.prior_laws(tree, count, rng)
+    params = oracle.prior_params(tree, count, rng)
     data = oracle.ragged(torch.zeros(count, PERIODS, series, dtype=torch.float64))
     problem, values = lay_out(tree, data, torch.full((count,), PERIODS), Streams.seeded(0, count).keys, oracle.PRIOR)
-    errors = oracle.draw_errors(laws, values.shape[-1], rng)
-    values[:, :-1] = oracle.add_factors(tree, laws.loadings, errors, oracle.top_down(tree))
-    sweeper = Sweeper(spoil(problem), State(values, oracle.with_empty_row(laws), values[..., 0] * 0), True)
+    errors = oracle.draw_errors(params, values.shape[-1], rng)
+    values[:, :-1] = oracle.add_factors(tree, params.loadings, errors, oracle.top_down(tree))
+    sweeper = Sweeper(spoil(problem), State(values, oracle.with_empty_row(params), values[..., 0] * 0), True)
 
     def statistics(state):
-        loadings, ar, variance = (table[:, :-1] for table in state.laws)
+        loadings, ar, variance = (table[:, :-1] for table in state.params)
         paths = state.values[:, :-1, tree.origin :]
         fitted = oracle.add_factors(tree, loadings, state.values[:, :-1].clone(), range(len(tree.owners)))
         errors = (2 * paths - fitted[..., tree.origin :]) / variance.sqrt()[..., None]
@@ -134,9 +134,9 @@ def joint_distribution_drift(tree, count=6000, sweeps=16, spoil=lambda problem: 
     for number in range(sweeps):
         state = sweeper.state
         if number:
-            laws = tree_map(lambda table: table[:, :series], state.laws)
-            state.values[:, :series] = oracle.draw_errors(laws, values.shape[-1], rng)
-            oracle.add_factors(tree, laws.loadings, state.values, range(series))
+            params = tree_map(lambda table: table[:, :series], state.params)
+            state.values[:, :series] = oracle.draw_errors(params, values.shape[-1], rng)
+            oracle.add_factors(tree, params.loadings, state.values, range(series))
         sweeper.sweep(number, Moves(edges=number == sweeps - 1))
     change = statistics(sweeper.state) - before
     return float((change.mean(0) / change.std(0)).nan_to_num().abs().max() * count**0.5)
@@ -167,8 +167,8 @@ def test_the_joint_test_catches_a_wrong_conditional(name, spoil):
 
 
 def log_joint(tree, problem, state):
-    """Return the log density of values and loadings, but for a constant, of members that share their errors' laws."""
-    loadings, ar, variance = state.laws
+    """Return the log density of values and loadings, but for a constant, of members that share their errors' params."""
+    loadings, ar, variance = state.params
     errors = 2 * state.values - oracle.add_factors(tree, loadings, state.values.clone(), oracle.top_down(tree)[::-1])
     mean = torch.tensor([0, 0, 1, 1]) * oracle.PRIOR[0]
     total = ((loadings - mean) ** 2 * problem.free[..., :4]).sum((1, 2)).numpy() / float(oracle.PRIOR[1])
@@ -184,11 +184,11 @@ def log_joint(tree, problem, state):
 def test_the_extra_move_follows_the_joint_density_along_its_line(name, parity, number):
     """The joint test passes with this move's noise 30% too large, or with half the log odds of a turn."""
     tree, count, rng = TREES[name], 1000, np.random.default_rng(number)
-    laws, data = case(tree, 5)
+    params, data = case(tree, 5)
     problem, values = lay_out(tree, data, torch.tensor([PERIODS]), Streams.seeded(0, count).keys, oracle.PRIOR)
     # Small values leave both signs of a factor likely.
     values[:, :-1] = torch.from_numpy(rng.normal(0, 0.2, values[0, :-1].shape))
-    state = State(values, repeat(oracle.with_empty_row(laws), count), values[..., 0] * 0)
+    state = State(values, repeat(oracle.with_empty_row(params), count), values[..., 0] * 0)
     group = problem.groups[parity]
     nodes = (group.own < len(tree.owners)).all(1).nonzero()
     assert len(nodes)
@@ -212,11 +212,11 @@ def test_the_extra_move_follows_the_joint_density_along_its_line(name, parity, n
 @pytest.mark.parametrize("name", TREES)
 def test_both_paths_draw_the_same_numbers(name):
     tree = TREES[name]
-    laws, data = case(tree, 4)
+    params, data = case(tree, 4)
     data, lengths = torch.cat([data, data.roll(-1, 1)]), torch.tensor([PERIODS, PERIODS - 1])
     data[1, -1] = torch.nan
     problem, values = lay_out(tree, data, lengths, Streams.seeded(0, 6).keys, oracle.PRIOR)
-    state = State(values, take(oracle.with_empty_row(laws), torch.zeros(6, dtype=torch.int64)), values[..., 0] * 0)
+    state = State(values, take(oracle.with_empty_row(params), torch.zeros(6, dtype=torch.int64)), values[..., 0] * 0)
     sweepers = [Sweeper(problem, state, fused) for fused in (True, False)]
     for number in range(12):
         for sweeper in sweepers:

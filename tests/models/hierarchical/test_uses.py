@@ -16,7 +16,7 @@ from torchfactor import Status, Streams
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.trees import tree_map
 from torchfactor.designs.hierarchical import HierarchicalDesign
-from torchfactor.models.hierarchical.posterior import laws_of
+from torchfactor.models.hierarchical.posterior import params_of
 from torchfactor.models.hierarchical.predictive import _summary
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
@@ -32,14 +32,14 @@ def fit():
     return MODEL.fit(EARLY, device="cpu")
 
 
-def each_law(fit):
-    laws = tree_map(lambda table: table.flatten(0, 2), laws_of(fit.as_batch().posterior))
-    return [tree_map(lambda table, n=n: table[n], laws) for n in range(len(laws.ar))]
+def each_draw(fit):
+    params = tree_map(lambda table: table.flatten(0, 2), params_of(fit.as_batch().posterior))
+    return [tree_map(lambda table, n=n: table[n], params) for n in range(len(params.ar))]
 
 
 def dense_factors(fit, data):
     scaled = (torch.tensor(data.to_numpy()) - fit.sample.mean) / fit.sample.scale
-    return np.stack([oracle.dense_posterior(TREE, laws, scaled)[0][8:].T for laws in each_law(fit)])
+    return np.stack([oracle.dense_posterior(TREE, params, scaled)[0][8:].T for params in each_draw(fit)])
 
 
 def test_a_release_moves_every_factor_as_the_dense_posterior_does(fit):
@@ -74,7 +74,7 @@ def test_a_counterfactual_can_hold_the_other_blocks(fit):
     reach = {row: TREE.presample[node] for node in (2, 4) for row in TREE.factor_rows[node]}
     longer = torch.cat([torch.full((3, 8), torch.nan), shift])
     zeros = [(row, 3 - periods) for row, periods in reach.items()]
-    dense = np.mean([oracle.dense_posterior(TREE, laws, longer, zeros)[0][8:, 3:].T for laws in each_law(fit)], 0)
+    dense = np.mean([oracle.dense_posterior(TREE, params, longer, zeros)[0][8:, 3:].T for params in each_draw(fit)], 0)
     np.testing.assert_allclose(revision.change, dense, atol=1e-6)
     assert revision.change[-1, 5] < 0
 
@@ -107,7 +107,7 @@ def test_forecasts_and_filled_cells_match_the_dense_posterior_at_each_draw(fit):
     posterior = {name: draws.repeat_interleave(400, 1) for name, draws in fit.posterior.items()}
     applied = dataclasses.replace(fit, model=dataclasses.replace(MODEL, draws=1600), posterior=posterior).apply(EARLY)
     longer = torch.cat([fit.sample.standardized(), torch.full((3, 8), torch.nan)])
-    moments = [oracle.dense_posterior(TREE, laws, longer) for laws in each_law(fit)]
+    moments = [oracle.dense_posterior(TREE, params, longer) for params in each_draw(fit)]
     means = np.stack([mean[:8].T for mean, _ in moments])
     variances = np.stack([covariance.diagonal().reshape(-1, 23)[:8].T for _, covariance in moments])
     spread = np.sqrt(variances.mean(0).clip(0) + means.var(0)) * fit.sample.scale.numpy()
@@ -187,3 +187,21 @@ def test_a_counterfactual_takes_a_path_and_a_single_date(fit):
     expected = fit.counterfactual({"a/x": 1.0}, ["2001-01"]).change
     assert expected.abs().max() > 0
     assert_close(fit.counterfactual({("a", "x"): 1.0}, "2001-01").change, expected)
+
+
+def test_factor_paths_follow_the_tree(fit):
+    paths = fit.factor_paths()
+    assert paths.blocks == [None, None, "a", "a/x", "a/x", "a/y", "b"]
+    assert_close(paths.values, torch.cat([fit.factors, fit.block_factors], 1))
+    members = [column.nonzero()[:, 0].tolist() for column in paths.loads.T[1:]]
+    assert members == [list(range(8)), [0, 1, 2, 3, 4], [0, 1, 2], [0, 1, 2], [3], [5, 6]]
+
+
+def test_factor_errors_are_the_spread_of_the_draws(fit):
+    for name in ("factor", "block_factor"):
+        expected = fit.estimates(f"{name}s")["sd"]
+        np.testing.assert_allclose(getattr(fit, f"{name}_errors").flatten(), expected)
+
+
+def test_refit_runs_the_chains_afresh(fit):
+    assert_same_fit(fit.refit(FULL), MODEL.fit(FULL, device="cpu"), tolerance=0)

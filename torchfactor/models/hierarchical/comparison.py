@@ -1,6 +1,6 @@
 """Principal components beside the hierarchical factors (Ng, Moench and Potter 2008, Tables 2, 4 and 5)."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -11,9 +11,7 @@ from torchfactor.models.common.components import principal_directions
 from torchfactor.models.common.criteria import choose_count
 from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.common.summary import frame
-
-if TYPE_CHECKING:
-    from torchfactor.models.hierarchical.fit import HierarchicalFit
+from torchfactor.models.hierarchical.tree import Tree
 
 # The paper's largest count for the criterion.
 _MOST_FACTORS = 8
@@ -25,13 +23,13 @@ class _Components(NamedTuple):
     criterion: int  # the number of factors by Bai and Ng's IC2
 
 
-def compare(fit: "HierarchicalFit", count: int) -> dict[str, pd.DataFrame]:
-    """See `HierarchicalFit.compare_components`."""
-    tree, data = fit._tree, _standard(fit.imputed.double())
-    common, blocks = _standard(fit.factors.double()), _standard(fit.block_factors.double())
+def compare(
+    tree: Tree, data: Tensor, common: Tensor, blocks: Tensor, periods: pd.Index, count: int
+) -> dict[str, pd.DataFrame]:
+    """Return `HierarchicalFit.compare_components` for complete data, common factors and block factors (time, ...)."""
+    data, common, blocks = (z_scores(values.double()) for values in (data, common, blocks))
     # The first step takes each block or sub-block that holds series of its own.
-    own = {node: [row for row in rows if row < tree.n_series] for node, rows in enumerate(tree.children)}
-    own = {node: rows for node, rows in own.items() if rows}
+    own = {node: rows for node, rows in enumerate(tree.own_series) if rows}
     first = {node: _components(data[:, rows], tree.sizes[node]) for node, rows in own.items()}
     stacked = torch.cat([part.paths for part in first.values()], 1)
     pooled = {"one-step": _components(data, count), "two-step": _components(stacked, count)}
@@ -46,19 +44,22 @@ def compare(fit: "HierarchicalFit", count: int) -> dict[str, pd.DataFrame]:
         correlation = (1 - _residuals(part.paths, common).var(0)).clamp_min(0).sqrt()
         overall[name] = _described(part, inputs.shape[1], {"correlation_with_common": correlation})
 
-    leftover = _standard(_residuals(pooled["one-step"].paths, common))
+    leftover = z_scores(_residuals(pooled["one-step"].paths, common))
     overlap = (leftover.T @ blocks / (len(data) - 1)).square()
     leading = torch.stack([common[:, 0], *(part.paths[:, 0] for part in pooled.values())], 1)
     return {
         "blocks": pd.concat(by_block, names=["block"]),
         "pooled": pd.concat(overall, names=["method"]),
-        "residuals": frame(overlap, _numbers(len(overlap)), fit.block_factor_names),
-        "paths": frame(leading * (common[:, 0] @ leading).sign(), fit.periods, ["hierarchical", *pooled]),
+        "residuals": frame(overlap, _numbers(len(overlap)), tree.factor_names[tree.sizes[0] :]),
+        "paths": frame(leading * (common[:, 0] @ leading).sign(), periods, ["hierarchical", *pooled]),
     }
 
 
-def _standard(values: Tensor) -> Tensor:
-    return (values - values.mean(0)) / values.std(0).clamp_min(torch.finfo(values.dtype).tiny)
+def z_scores(values: Tensor) -> Tensor:
+    """Standardise values (..., time, columns) over time."""
+    return (values - values.mean(-2, keepdim=True)) / values.std(-2, keepdim=True).clamp_min(
+        torch.finfo(values.dtype).tiny
+    )
 
 
 def _components(values: Tensor, count: int) -> _Components:
@@ -67,7 +68,7 @@ def _components(values: Tensor, count: int) -> _Components:
     squares, directions = principal_directions(values[None], min(rank, max(count, _MOST_FACTORS + 1)), False)
     total, lengths = values.square().sum()[None], torch.tensor([periods], device=values.device)
     criterion = int(choose_count("icp2", squares[:, : _MOST_FACTORS + 1], total, lengths, series)) if rank > 1 else 0
-    paths = _standard(values @ (directions * factor_signs(directions))[0, :, :count])
+    paths = z_scores(values @ (directions * factor_signs(directions))[0, :, :count])
     return _Components(paths, (squares[0] / total)[:count], criterion)
 
 
@@ -86,6 +87,5 @@ def _numbers(count: int) -> pd.Index:
 def _described(part: _Components, series: int, more: dict[str, Tensor]) -> pd.DataFrame:
     columns = {"share": part.shares, "ar": _ar(part.paths), **more}
     table = frame(torch.stack(list(columns.values()), 1), _numbers(len(part.shares)), list(columns))
-    return table.assign(periods=len(part.paths), series=series, ic2=part.criterion)[
-        ["periods", "series", "ic2", *columns]
-    ]
+    sizes = {"periods": len(part.paths), "series": series, "ic2": part.criterion}
+    return table.assign(**sizes)[[*sizes, *columns]]

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchfactor.core.counter_random import branch, normal_at
 from torchfactor.core.errors import TorchfactorWarning
 from torchfactor.models.hierarchical.dynamics import simulate
-from torchfactor.models.hierarchical.state import Laws, Moves, State, lay_out
+from torchfactor.models.hierarchical.state import Moves, Params, State, lay_out
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import Tree
 
@@ -23,23 +23,23 @@ _TOLERANCE, _DIRECTIONS, _RESTARTS = 1e-9, 40, 25
 
 
 def expected_values(
-    tree: Tree, laws: Laws, data: Tensor, lengths: Tensor, fused: bool, held: Collection[int] = ()
+    tree: Tree, params: Params, data: Tensor, lengths: Tensor, fused: bool, fixed: Collection[int] = ()
 ) -> Tensor:
     """Return the means (batch, rows, columns) of every factor and missing cell, among the data, in float64.
 
     Args:
         tree: the model's shape.
-        laws: (batch, rows, ...) without the empty row; each panel's draws lie together.
+        params: (batch, rows, ...) without the empty row; each panel's draws lie together.
         data: (panels, time, series) on the model's scale, NaN where missing.
         lengths: (panels,) periods.
         fused: kernels may be used.
-        held: blocks whose factors are known to be zero.
+        fixed: blocks whose factors are known to be zero.
     """
     data = data.double()
-    problem, values = lay_out(tree, data, lengths, lengths.new_zeros(len(laws.ar)), data.new_ones(6), held)
-    loadings, ar, variance = (table.double() for table in laws)
-    laws = Laws(pad(loadings, (0, 0, 0, 1)), pad(ar, (0, 0, 0, 1)), pad(variance, (0, 1), value=1.0))
-    sweeper = Sweeper(problem, State(values, laws, torch.zeros_like(laws.variance)), fused)
+    problem, values = lay_out(tree, data, lengths, lengths.new_zeros(len(params.ar)), data.new_ones(6), fixed)
+    loadings, ar, variance = (table.double() for table in params)
+    params = Params(pad(loadings, (0, 0, 0, 1)), pad(ar, (0, 0, 0, 1)), pad(variance, (0, 1), value=1.0))
+    sweeper = Sweeper(problem, State(values, params, torch.zeros_like(params.variance)), fused)
     unknown = problem.missing.amax(0) > 0
     unknown[tree.n_series : -1] = True
     cells = unknown.flatten().nonzero()[:, 0]
@@ -47,7 +47,7 @@ def expected_values(
     def moved() -> Tensor:
         """Return how far a sweep moves the unknowns."""
         before = sweeper.state.values.flatten(1)[:, cells]
-        sweeper.sweep(0, Moves(laws=False, noisy=False))
+        sweeper.sweep(0, Moves(params=False, noisy=False))
         return sweeper.state.values.flatten(1)[:, cells] - before
 
     def image(direction: Tensor) -> Tensor:
@@ -58,16 +58,16 @@ def expected_values(
     sweeper.state.values.zero_()  # Without data, the sweep is its own linear part.
     solution = _solve(image, residual)
     sweeper.state.values.copy_(values).view(len(values), -1).index_add_(1, cells, solution)
-    sweeper.sweep(0, Moves(paths=False, laws=False, edges=True, noisy=False))
+    sweeper.sweep(0, Moves(paths=False, params=False, edges=True, noisy=False))
     return sweeper.state.values[:, :-1]
 
 
-def drawn_values(tree: Tree, laws: Laws, data: Tensor, lengths: Tensor, keys: Tensor, fused: bool) -> Tensor:
+def drawn_values(tree: Tree, params: Params, data: Tensor, lengths: Tensor, keys: Tensor, fused: bool) -> Tensor:
     """Draw (batch, rows, columns) exactly, given a panel per member (Durbin and Koopman 2002)."""
     rows, time = (torch.arange(n, device=keys.device) for n in (len(tree.owners), tree.origin + data.shape[1]))
-    simulated = simulate(tree, laws, normal_at(branch(keys[:, None], rows)[..., None], time).to(data.dtype))
+    simulated = simulate(tree, params, normal_at(branch(keys[:, None], rows)[..., None], time).to(data.dtype))
     rest = data - simulated[:, : tree.n_series, tree.origin :].mT
-    drawn = simulated + expected_values(tree, laws, rest, lengths, fused).to(data.dtype)
+    drawn = simulated + expected_values(tree, params, rest, lengths, fused).to(data.dtype)
     return drawn * (time < tree.origin + lengths[:, None, None])
 
 

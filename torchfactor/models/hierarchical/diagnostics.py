@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_DRAWS_PER_PASS = 2**21
+from torchfactor.core.slicing import slice_size
+from torchfactor.core.trees import in_slices
 
 
 def rhat(draws: Tensor) -> Tensor:
@@ -21,12 +22,12 @@ def rhat(draws: Tensor) -> Tensor:
         folded = (halves - quantiles(halves.flatten(-2), [0.5])[..., None]).abs()
         return torch.fmax(_plain_rhat(_normalised(halves)), _plain_rhat(_normalised(folded)))
 
-    return _in_passes(measure, draws)
+    return _measured(measure, draws)
 
 
 def bulk_ess(draws: Tensor) -> Tensor:
     """Count the independent draws that would locate the centre of the distribution as well."""
-    return _in_passes(lambda part: _plain_ess(_normalised(_split(part))), draws)
+    return _measured(lambda part: _plain_ess(_normalised(_split(part))), draws)
 
 
 def tail_ess(draws: Tensor) -> Tensor:
@@ -36,7 +37,7 @@ def tail_ess(draws: Tensor) -> Tensor:
         points = quantiles(part.flatten(-2), [0.05, 0.95]).mT[..., None, None]
         return _plain_ess(_split((part <= points).to(part.dtype))).amin(0)
 
-    return _in_passes(measure, draws)
+    return _measured(measure, draws)
 
 
 def quantiles(values: Tensor, levels: list[float]) -> Tensor:
@@ -46,11 +47,21 @@ def quantiles(values: Tensor, levels: list[float]) -> Tensor:
     return torch.stack([ordered[..., int(i)].lerp(ordered[..., min(int(i) + 1, top)], w) for i, w in places], -1)
 
 
-def _in_passes(measure: Callable[[Tensor], Tensor], draws: Tensor) -> Tensor:
+def interval(values: Tensor, level: float) -> Tensor:
+    """Return the ends (..., 2) of the central interval of this probability along the last axis."""
+    return quantiles(values, [0.5 - level / 2, 0.5 + level / 2])
+
+
+def largest_rhat(draws: Tensor) -> Tensor:
+    """Return the largest R-hat (batch,) of draws (batch, chains, draws, quantities)."""
+    return rhat(draws.movedim(-1, 1)).nan_to_num(1.0, torch.inf).amax(-1)
+
+
+def _measured(measure: Callable[[Tensor], Tensor], draws: Tensor) -> Tensor:
     flat = draws.reshape(-1, *draws.shape[-2:])
     if not len(flat):
         return draws.new_empty(draws.shape[:-2])
-    found = torch.cat([measure(part) for part in flat.split(max(1, _DRAWS_PER_PASS // flat[0].numel()))])
+    found = in_slices(measure, flat, slice_size(flat[0].numel(), flat.device))
     return found.where(flat.amax((1, 2)) > flat.amin((1, 2)), torch.nan).view(draws.shape[:-2])
 
 

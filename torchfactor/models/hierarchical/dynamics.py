@@ -1,33 +1,25 @@
 """What a set of equations implies: simulated paths, variances by level, and forecasts.
 
-Rows are those of the tree without the empty one. Leading axes are free, and broadcast.
+Source: Ng, Moench and Potter (2008); `equation.py` has the notation. Rows are those of the tree without the empty one.
+Leading axes are free, and broadcast.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import in_slices
 from torchfactor.models.hierarchical.equation import whiteners
-from torchfactor.models.hierarchical.state import Laws
+from torchfactor.models.hierarchical.state import Params
 from torchfactor.models.hierarchical.tree import Tree
-
-Given = TypeVar("Given")
-Found = TypeVar("Found")
-_CELLS_PER_PASS = 2**22
 
 
 class Decomposition(NamedTuple):
     variances: Tensor  # (..., series, levels)
     impacts: Tensor  # (..., series, common factors): each series' response to them within the period
-
-
-def in_passes(function: Callable[[Given], Found], given: Given, cells: int) -> Found:
-    """Apply a function to slices of a batch whose members each need this many cells of working memory."""
-    return in_slices(function, given, max(1, _CELLS_PER_PASS // cells))
 
 
 def explained(tree: Tree, loadings: Tensor, node: int, paths: Tensor) -> Tensor:
@@ -54,10 +46,10 @@ def propagate(tree: Tree, loadings: Tensor, errors: Tensor) -> Tensor:
     return errors
 
 
-def stationary_errors(laws: Laws, noise: Tensor) -> Tensor:
+def stationary_errors(params: Params, noise: Tensor) -> Tensor:
     """Turn standard normal noise (..., rows, time) into each row's stationary autoregression."""
-    taps, weights = whiteners(laws.ar)
-    order, spreads = laws.ar.shape[-1], (laws.variance[..., None] / weights).sqrt()
+    taps, weights = whiteners(params.ar)
+    order, spreads = params.ar.shape[-1], (params.variance[..., None] / weights).sqrt()
     errors: list[Tensor] = []
     for time, shock in enumerate(noise.unbind(-1)):
         used = min(time, order)
@@ -68,18 +60,18 @@ def stationary_errors(laws: Laws, noise: Tensor) -> Tensor:
     return torch.stack(errors, -1)
 
 
-def simulate(tree: Tree, laws: Laws, noise: Tensor) -> Tensor:
+def simulate(tree: Tree, params: Params, noise: Tensor) -> Tensor:
     """Return values (..., rows, time) from noise of that shape. They are stationary from `Tree.origin` on."""
-    return propagate(tree, laws.loadings, stationary_errors(laws, noise))
+    return propagate(tree, params.loadings, stationary_errors(params, noise))
 
 
-def decompose(tree: Tree, laws: Laws) -> Decomposition:
-    """Split each series' stationary variance by the level whose errors cause it, for laws (batch, ...)."""
+def decompose(tree: Tree, params: Params) -> Decomposition:
+    """Split each series' stationary variance by the level whose errors cause it, for params (batch, ...)."""
     factors, lags, _ = tree.shape
     length, series = tree.presample[0] + 1, tree.n_series
-    sources, ancestors = _sources(tree, laws.variance)
+    sources, ancestors = _sources(tree, params.variance)
 
-    def measure(part: Laws) -> Decomposition:
+    def measure(part: Params) -> Decomposition:
         impulses = pad(sources[:-1, :, None], (lags, length - 1)).repeat(len(part.ar), 1, 1, 1)
         responses = propagate(tree, part.loadings[:, None], impulses)[:, :, :series, lags:]
         covariances = _autocovariances(part, length)
@@ -91,22 +83,22 @@ def decompose(tree: Tree, laws: Laws) -> Decomposition:
         variances = torch.cat([by_level, covariances[:, :series, :1]], -1)
         return Decomposition(variances, responses[:, : tree.sizes[0], :, 0].mT)
 
-    return in_passes(measure, laws, sources.numel() * (length + lags) * 4)
+    return in_slices(measure, params, slice_size(sources.numel() * (length + lags) * 4, sources.device))
 
 
-def predict(tree: Tree, laws: Laws, recent: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+def predict(tree: Tree, params: Params, recent: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """Return the series' means and variances (batch, series, steps), given every row's latest values.
 
     Args:
         tree: the model's shape.
-        laws: (batch, ...).
+        params: (batch, ...).
         recent: (batch, rows, lags + order). Of a series, only the last `order` are read.
         steps: periods to look ahead.
     """
     _, lags, order = tree.shape
     sources, _ = _sources(tree, recent)
 
-    def moments(given: tuple[Laws, Tensor]) -> tuple[Tensor, Tensor]:
+    def moments(given: tuple[Params, Tensor]) -> tuple[Tensor, Tensor]:
         part, values = given
         errors = values[..., lags:].clone()
         for node, own in enumerate(tree.factor_rows):
@@ -114,11 +106,11 @@ def predict(tree: Tree, laws: Laws, recent: Tensor, steps: int) -> tuple[Tensor,
         expected = torch.cat([values[..., order:], _continued(part.ar, errors, steps)], -1)
         means = propagate(tree, part.loadings, expected)[:, : tree.n_series, lags:]
         shocks = part.variance.sqrt()[..., None]
-        echoes = torch.cat([shocks, _continued(part.ar, pad(shocks, (order - 1, 0)), steps)[..., :-1]], -1)
-        responses = propagate(tree, part.loadings[:, None], sources[..., None] * pad(echoes, (lags, 0))[:, None])
+        impulses = torch.cat([shocks, _continued(part.ar, pad(shocks, (order - 1, 0)), steps)[..., :-1]], -1)
+        responses = propagate(tree, part.loadings[:, None], sources[..., None] * pad(impulses, (lags, 0))[:, None])
         return means, responses[:, :, : tree.n_series, lags:].square().sum(1).cumsum(-1)
 
-    return in_passes(moments, (laws, recent), sources.numel() * (steps + lags) * 4)
+    return in_slices(moments, (params, recent), slice_size(sources.numel() * (steps + lags) * 4, sources.device))
 
 
 def _sources(tree: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,10 +130,10 @@ def _sources(tree: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
     return sources.to(like.device), ancestors.to(like.device)
 
 
-def _autocovariances(laws: Laws, length: int) -> Tensor:
+def _autocovariances(params: Params, length: int) -> Tensor:
     """Return the errors' autocovariances (..., rows, length), by the equations of Yule and Walker."""
-    taps, weights = whiteners(laws.ar)
-    order, found = laws.ar.shape[-1], [laws.variance / weights[..., 0]]
+    taps, weights = whiteners(params.ar)
+    order, found = params.ar.shape[-1], [params.variance / weights[..., 0]]
     for distance in range(1, length):
         used = min(distance, order)
         found.append(-torch.linalg.vecdot(taps[..., used, order - used : order], torch.stack(found[-used:], -1)))

@@ -1,4 +1,8 @@
-"""One variable's equation in tensors, and the draws of its parameters: the reference for `equation.h`."""
+"""One variable's equation in tensors, and the draws of its parameters: the reference for `equation.h`.
+
+Source: Chib and Greenberg (1994). A variable is `loadings . window + error`, where the window stacks its parent's
+factors with their lags, and the error is an autoregression with coefficients `ar` and innovation `variance`.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,9 +12,10 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
+from torchfactor.core.autoregression import lower_orders
 from torchfactor.core.counter_random import normal_at, try_gamma, uniform_at
 from torchfactor.core.linalg import cholesky, matvec, outer
-from torchfactor.models.hierarchical.state import Laws, Problem, State
+from torchfactor.models.hierarchical.state import Params, Prior, Problem, State
 
 # A variable's random numbers in one sweep. Those of its loadings and of its periods follow.
 _ACCEPT_SLOT, _GAMMA_SLOT, SHEAR_SLOT, AR_SLOT = 0, 1, 3, 4
@@ -20,7 +25,7 @@ class Variables(NamedTuple):
     """Some rows of the tables, with leading axes (batch, nodes, variables)."""
 
     values: Tensor
-    laws: Laws
+    params: Params
     first: Tensor
     last: Tensor
     keys: Tensor
@@ -34,15 +39,10 @@ def whiteners(ar: Tensor) -> tuple[Tensor, Tensor]:
         ones, with the oldest lag first; and the precision (..., order + 1) of each row's result relative to the
         innovations'. All precisions are positive exactly if the process is stationary.
     """
-    order = ar.shape[-1]
-    taps, weights = [], [torch.ones_like(ar[..., 0])]
-    for used in range(order, -1, -1):
-        taps.append(pad(pad(-ar.flip(-1), (order - used, 0)), (0, 1), value=1.0))
-        if used:
-            partial, rest = ar[..., -1:], 1 - ar[..., -1:].square()
-            ar = (ar[..., :-1] + partial * ar[..., :-1].flip(-1)) / rest
-            weights.append(weights[-1] * rest[..., 0])
-    return torch.stack(taps[::-1], -2), torch.stack(weights[::-1], -1)
+    order, predictors = ar.shape[-1], lower_orders(ar)
+    taps = [pad(pad(-row.flip(-1), (order - used, 0)), (0, 1), value=1.0) for used, row in enumerate(predictors)]
+    unexplained = 1 - torch.cat([row[..., -1:] for row in reversed(predictors)], -1).square()
+    return torch.stack(taps, -2), pad(unexplained.cumprod(-1).flip(-1), (0, 1), value=1.0)
 
 
 def windows(paths: Tensor, lags: int) -> Tensor:
@@ -51,8 +51,8 @@ def windows(paths: Tensor, lags: int) -> Tensor:
 
 
 def select(problem: Problem, state: State, keys: Tensor, rows: Tensor) -> Variables:
-    spans, laws = problem.spans[:, rows], Laws(*(part[:, rows] for part in state.laws))
-    return Variables(state.values[:, rows], laws, spans[..., 0], spans[..., 1], keys[:, rows])
+    spans, params = problem.spans[:, rows], Params(*(part[:, rows] for part in state.params))
+    return Variables(state.values[:, rows], params, spans[..., 0], spans[..., 1], keys[:, rows])
 
 
 def written(table: Tensor, rows: Tensor, new: Tensor) -> Tensor:
@@ -69,8 +69,8 @@ def ages(variables: Variables) -> tuple[Tensor, Tensor]:
 
 def filters_of(variables: Variables) -> Tensor:
     """Return the taps (..., time, order + 1) that make each period's error standard normal; zero off the span."""
-    taps, weights = whiteners(variables.laws.ar)
-    taps = taps * (weights / variables.laws.variance[..., None]).sqrt()[..., None]
+    taps, weights = whiteners(variables.params.ar)
+    taps = taps * (weights / variables.params.variance[..., None]).sqrt()[..., None]
     age, inside = ages(variables)
     return taps.take_along_dim(age.clamp(0, taps.shape[-1] - 1)[..., None], -2) * inside[..., None]
 
@@ -95,43 +95,43 @@ def _draw_coefficients(
     return fixed + solve_triangular(lower.mT, half, upper=True)[..., 0]
 
 
-def draw_loadings(children: Variables, regressors: Tensor, free: Tensor, prior: Tensor, factors: int) -> Tensor:
+def draw_loadings(children: Variables, regressors: Tensor, free: Tensor, prior: Prior, factors: int) -> Tensor:
     filters, width = filters_of(children), free.shape[-1]
     order = filters.shape[-1] - 1
     lagged = windows(regressors.mT, order).unflatten(-1, (order + 1, width))
     design = (filters.transpose(-3, -2) @ lagged).transpose(-3, -2)
-    mean = pad(prior[0].expand(factors), (width - factors, 0))
+    mean = pad(prior.loading_mean.expand(factors), (width - factors, 0))
     noise = noise_of(children, AR_SLOT + order, width)
     target = whiten(filters, children.values)
-    return _draw_coefficients(design, target, children.laws.loadings, free, mean, prior[1], noise)
+    return _draw_coefficients(design, target, children.params.loadings, free, mean, prior.loading_var, noise)
 
 
 def _score(errors: Variables, ar: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:
     """Return, over some periods, the errors' whitened sum of squares and the sum of their log precisions."""
-    filters = filters_of(errors._replace(laws=errors.laws._replace(ar=ar)))
+    filters = filters_of(errors._replace(params=errors.params._replace(ar=ar)))
     squares = whiten(filters, errors.values).square().where(periods, 0).sum(-1)
     return squares, 2 * filters[..., -1].where(periods, 1).log().sum(-1)
 
 
-def draw_ar(errors: Variables, free: Tensor, prior: Tensor) -> Tensor:
+def draw_ar(errors: Variables, free: Tensor, prior: Prior) -> Tensor:
     """Propose from the regression on lags, and accept by the density of the start (Chib and Greenberg 1994)."""
-    old, order = errors.laws.ar, free.shape[-1]
+    old, order = errors.params.ar, free.shape[-1]
     age, inside = ages(errors)
-    scale = (inside & (age >= order)) / errors.laws.variance.sqrt()[..., None]
+    scale = (inside & (age >= order)) / errors.params.variance.sqrt()[..., None]
     lagged = (windows(errors.values[..., None, :], order) * scale[..., None]).flip(-1)
-    mean, noise = pad(prior[2:3], (0, order - 1)), noise_of(errors, AR_SLOT, order)
-    new = _draw_coefficients(lagged[..., 1:], lagged[..., 0], old, free, mean, prior[3], noise)
+    mean, noise = pad(prior.ar_mean[None], (0, order - 1)), noise_of(errors, AR_SLOT, order)
+    new = _draw_coefficients(lagged[..., 1:], lagged[..., 0], old, free, mean, prior.ar_var, noise)
     (squares, logs), (new_squares, new_logs) = (_score(errors, ar, inside & (age < order)) for ar in (old, new))
     gain = (new_logs - logs - new_squares + squares) / 2
     accept = (whiteners(new)[1] > 0).all(-1) & (uniform_at(errors.keys, _ACCEPT_SLOT).log() < gain)
     return new.where(accept[..., None], old)
 
 
-def draw_variance(errors: Variables, prior: Tensor) -> tuple[Tensor, Tensor]:
+def draw_variance(errors: Variables, prior: Prior) -> tuple[Tensor, Tensor]:
     """Return new variances, and the errors' log density under them."""
-    old, count = errors.laws.variance, errors.last - errors.first + 1
-    squares, logs = _score(errors, errors.laws.ar, ages(errors)[1])
+    old, count = errors.params.variance, errors.last - errors.first + 1
+    squares, logs = _score(errors, errors.params.ar, ages(errors)[1])
     uniform = uniform_at(errors.keys, _GAMMA_SLOT + 1).to(old.dtype)
-    gamma, valid = try_gamma((prior[4] + count) / 2, noise_of(errors, _GAMMA_SLOT, 1)[..., 0], uniform)
-    new = ((prior[4] * prior[5] + squares * old) / (2 * gamma)).where(valid, old)
+    gamma, valid = try_gamma((prior.dof + count) / 2, noise_of(errors, _GAMMA_SLOT, 1)[..., 0], uniform)
+    new = ((prior.dof * prior.scale + squares * old) / (2 * gamma)).where(valid, old)
     return new, (logs - count * (2 * math.pi * new / old).log() - squares * old / new) / 2

@@ -11,18 +11,19 @@ from torch import Tensor
 
 from torchfactor.core.errors import OptionError
 from torchfactor.core.kernels.backend import use_fused
-from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.core.options import require_choice, require_flag, require_int, require_real
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.status import Status
-from torchfactor.models.common.apply import with_data
-from torchfactor.models.common.factor_fit import FactorFit
+from torchfactor.core.trees import in_slices, tree_map
+from torchfactor.models.common.apply import matched, with_data
+from torchfactor.models.common.factor_fit import FactorFit, FactorPaths
 from torchfactor.models.common.fit import delivered
 from torchfactor.models.common.forecast import Forecast, check_forecast
-from torchfactor.models.common.inputs import Data
+from torchfactor.models.common.inputs import Data, Input
 from torchfactor.models.common.panels import over_time
 from torchfactor.models.common.summary import frame
 from torchfactor.models.hierarchical import comparison, diagnostics, revision, tables
-from torchfactor.models.hierarchical.dynamics import in_passes
-from torchfactor.models.hierarchical.posterior import AXES, block_means, by_quantity
+from torchfactor.models.hierarchical.posterior import AXES, MONITORED, block_means
 from torchfactor.models.hierarchical.predictive import predictive
 from torchfactor.models.hierarchical.redraw import redrawn
 from torchfactor.models.hierarchical.revision import Revision
@@ -30,8 +31,6 @@ from torchfactor.models.hierarchical.tree import Tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_FACTOR_LAWS = ["factor_ar", "factor_var", "block_loadings", "block_ar", "block_var", "block_variance_shares"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,11 +66,17 @@ class HierarchicalFit(FactorFit):
 
     @property
     def block_factor_names(self) -> list[str]:
-        return [
-            name if size == 1 else f"{name} ({number + 1})"
-            for name, size in zip(self.block_names, self._tree.sizes[1:], strict=True)
-            for number in range(size)
-        ]
+        return self._tree.factor_names[self._tree.sizes[0] :]
+
+    @property
+    def factor_errors(self) -> Tensor:
+        """(time, factors): the posterior standard deviations of `factors`."""
+        return self.posterior["factors"].std((-4, -3))
+
+    @property
+    def block_factor_errors(self) -> Tensor:
+        """(time, block factors): those of `block_factors`."""
+        return self.posterior["block_factors"].std((-4, -3))
 
     @property
     def block_variance_shares(self) -> Tensor:
@@ -103,11 +108,10 @@ class HierarchicalFit(FactorFit):
         require_real("level", level, 0, 1, strict=True)
 
         def ends(paths: list[Tensor]) -> Tensor:
-            pooled = torch.cat(paths, -1).flatten(1, 2).movedim(1, -1)
-            return diagnostics.quantiles(pooled, [0.5 - level / 2, 0.5 + level / 2])
+            return diagnostics.interval(torch.cat(paths, -1).flatten(1, 2).movedim(1, -1), level)
 
         paths = [self.as_batch().posterior[name] for name in ("factors", "block_factors")]
-        found = in_passes(ends, paths, sum(part[0].numel() for part in paths))
+        found = in_slices(ends, paths, slice_size(sum(part[0].numel() for part in paths), self.status.device))
         found = found if self.batched else found[0]
         return found[..., 0], found[..., 1]
 
@@ -120,10 +124,12 @@ class HierarchicalFit(FactorFit):
         """
         self._require_one("estimates")
         require_real("level", level, 0, 1, strict=True)
-        chosen = [names] if isinstance(names, str) else list(names or _FACTOR_LAWS)
+        chosen = [names] if isinstance(names, str) else list(names or MONITORED)
         for name in chosen:
             require_choice("each name", name, AXES)
-        return tables.estimates(self, chosen, level)
+        return tables.estimates(
+            self.posterior, tables.coordinates(self._tree, self.periods, self.series), chosen, level
+        )
 
     def inference_data(self) -> dict[str, Any]:
         """Return `posterior` as NumPy arrays with `coords` and `dims`, for `arviz.from_dict(**...)`."""
@@ -132,7 +138,7 @@ class HierarchicalFit(FactorFit):
             "posterior": {name: draws.cpu().numpy().copy() for name, draws in self.posterior.items()},
             "coords": {
                 axis: (labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels).to_numpy()
-                for axis, labels in tables.coordinates(self).items()
+                for axis, labels in tables.coordinates(self._tree, self.periods, self.series).items()
             },
             "dims": {name: list(axes) for name, axes in AXES.items()},
         }
@@ -151,7 +157,8 @@ class HierarchicalFit(FactorFit):
         """
         self._require_one("compare_components")
         require_int("count", count)
-        return comparison.compare(self, max(count, self.factors.shape[-1]))
+        count = max(count, self.factors.shape[-1])
+        return comparison.compare(self._tree, self.imputed, self.factors, self.block_factors, self.periods, count)
 
     def forecast(self, steps: int, level: float = 0.95) -> Forecast:
         """Forecast every series, with the uncertainty of the shocks, the factors and the parameters."""
@@ -167,10 +174,11 @@ class HierarchicalFit(FactorFit):
 
         The fit of one panel serves a whole batch; a batch of fits needs as many panels.
         """
-        given, fits = revision.matched(self, data)
+        given, fits = matched(self, data)
         fits, short = with_data(fits, given), given.lengths < self.model._min_periods(given.labels)
-        fits = replace(fits, **redrawn(fits), status=fits.status.masked_fill(short, Status.TOO_SHORT))
-        return delivered(fits, given.batched)  # type: ignore[return-value]
+        results = redrawn(self._tree, fits.posterior, fits.sample, self.model._schedule, self.model.seed, self._fused)
+        fits = replace(fits, **results, status=fits.status.masked_fill(short, Status.TOO_SHORT))
+        return delivered(fits, given.batched)
 
     def update(self, data: Data, *, draws: int = 100, level: float = 0.9) -> Revision:
         """Show how a release moves every factor, without estimating the parameters again.
@@ -180,7 +188,9 @@ class HierarchicalFit(FactorFit):
             draws: how many of the parameters' draws to average over, evenly spaced.
             level: the probability of the change's interval.
         """
-        return revision.update(self, data, draws, level)
+        given, fits = matched(self, data)
+        revision.check_release(fits.sample, given)
+        return revision.revise(self._tree, fits.posterior, fits.sample, given, draws, level, self._fused)
 
     def counterfactual(
         self,
@@ -204,7 +214,13 @@ class HierarchicalFit(FactorFit):
             draws: how many of the parameters' draws to average over, evenly spaced.
             level: the probability of the change's interval.
         """
-        return revision.counterfactual(self, changes, periods, relative, hold_others, draws, level)
+        require_flag("relative", relative)
+        require_flag("hold_others", hold_others)
+        fits = self.as_batch()
+        data, unchanged = revision.perturbed(self._tree, fits.sample, changes, periods, relative)
+        given = Input(data, fits.sample.lengths, fits.sample.labels, self.batched)
+        fixed = unchanged if hold_others else []
+        return revision.revise(self._tree, fits.posterior, fits.sample, given, draws, level, self._fused, fixed)
 
     @cached_property
     def _tree(self) -> Tree:
@@ -221,8 +237,17 @@ class HierarchicalFit(FactorFit):
             raise OptionError(f"this panel has no results: {self.problems()[0]}")
 
     def _diagnosed(self, measure: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
-        found = {name: measure(by_quantity(draws)) for name, draws in self.as_batch().posterior.items()}
-        return found if self.batched else {name: values[0] for name, values in found.items()}
+        first = int(self.batched)
+        return {name: measure(draws.movedim((first, first + 1), (-2, -1))) for name, draws in self.posterior.items()}
+
+    def _one_per_panel(self, count: int) -> Self:
+        """Return views, since a copy of the draws for each panel may not fit into memory."""
+        self._require_count(count)
+        return tree_map(lambda tensor: tensor.expand(count, *tensor.shape[1:]), self.as_batch())
+
+    def _factor_paths(self) -> FactorPaths:
+        nodes = list(zip([None, *self.block_names], self._tree.sizes, self._tree.members, strict=True))
+        return FactorPaths.in_blocks(torch.cat([self.factors, self.block_factors], -1), nodes, len(self.series))
 
     def _describe(self, status: Status) -> str:
         texts = {Status.OK: "the chains agree", Status.MAX_ITER: "the chains disagree; do not trust the estimates"}
@@ -241,8 +266,11 @@ class HierarchicalFit(FactorFit):
         paths = {name: self.posterior[name][:, :, : len(self.factors)] for name in ("factors", "block_factors")}
         return replace(self, posterior=self.posterior | paths)
 
+    def _moments(self) -> dict[str, pd.DataFrame]:
+        return tables.moments(self._tree, self.posterior, self.series)
+
     def _frames(self) -> dict[str, pd.DataFrame]:
-        frames, names = super()._frames(), [*self.factor_names, *self.block_factor_names]
+        frames, names = super()._frames(), self._tree.factor_names
         homes = self._tree.owners[: self._tree.n_series]
         frames["series"].insert(0, "block", [self._tree.names[node] for node in homes])
         lower, upper = self.bands()
@@ -250,13 +278,9 @@ class HierarchicalFit(FactorFit):
             "block_factors": frame(self.block_factors, self.periods, self.block_factor_names),
             "factors_lower": frame(lower, self.periods, names),
             "factors_upper": frame(upper, self.periods, names),
-            "dynamics": tables.dynamics(self),
-            "block_loadings": tables.block_loadings(self),
-            "series_equations": tables.series_equations(self),
-            "variance_shares": tables.shares(self, by_block=False),
-            "block_variance_shares": tables.shares(self, by_block=True),
+            **self._moments(),
             "estimates": self.estimates(),
-            "chains": tables.by_chain(self),
+            "chains": tables.by_chain(self.posterior, self.levels),
         }
 
     def _facts(self) -> dict[str, object]:
@@ -270,7 +294,8 @@ class HierarchicalFit(FactorFit):
         }
 
     def _highlights(self) -> dict[str, pd.DataFrame]:
-        return {"Dynamics of the factors": tables.dynamics(self), "Variance shares": tables.shares(self, True)}
+        found = self._moments()
+        return {"Dynamics of the factors": found["dynamics"], "Variance shares": found["block_variance_shares"]}
 
     def _figures(self) -> dict[str, Callable[[], "Figure"]]:
         from torchfactor.plots.block import plot_shares
@@ -278,8 +303,7 @@ class HierarchicalFit(FactorFit):
         from torchfactor.plots.hierarchical import plot_paths, plot_traces
 
         def paths(means: Tensor, names: list[str]) -> "Figure":
-            every = [*self.factor_names, *self.block_factor_names]
-            lower, upper = (frame(end, self.periods, every) for end in self.bands())
+            lower, upper = (frame(end, self.periods, self._tree.factor_names) for end in self.bands())
             return plot_factors(frame(means, self.periods, names), lower, upper)
 
         def traces() -> "Figure":
@@ -294,7 +318,7 @@ class HierarchicalFit(FactorFit):
         return {
             "factors": lambda: paths(self.factors, self.factor_names),
             "block_factors": lambda: paths(self.block_factors, self.block_factor_names),
-            "variance_shares": lambda: plot_shares(tables.shares(self, by_block=True)[self.levels]),
+            "variance_shares": lambda: plot_shares(self._moments()["block_variance_shares"][self.levels]),
             "loadings": lambda: plot_loadings(frame(self.loadings, self.series, self.factor_names)),
             "components": lambda: plot_paths(self.compare_components()["paths"]),
             "traces": traces,

@@ -26,15 +26,16 @@ from torchfactor.models.common.inputs import Data, Input, Labels, gather
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.common.stationarity import warn_if_nonstationary
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
+from torchfactor.models.hierarchical.diagnostics import largest_rhat
 from torchfactor.models.hierarchical.fit import HierarchicalFit
-from torchfactor.models.hierarchical.posterior import largest_rhat, summarise
+from torchfactor.models.hierarchical.posterior import MONITORED, summarise
 from torchfactor.models.hierarchical.sampler import Schedule, check_size, run_chains
 from torchfactor.models.hierarchical.start import component_paths, random_paths, start
-from torchfactor.models.hierarchical.state import lay_out
+from torchfactor.models.hierarchical.state import Prior, lay_out
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import MOST_LAGS, PerNode, Tree, build_tree, node_name, per_node
 
-_PRIORS = ("prior_loading_mean", "prior_loading_var", "prior_ar_mean", "prior_ar_var", "prior_dof", "prior_scale")
+_PRIORS = [f"prior_{name}" for name in Prior._fields]
 _MOST_SWEEPS = 2**31 - 1
 # The kernel keeps matrices of this side on the stack.
 _WIDEST_FUSED = 48
@@ -244,11 +245,12 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         sweeper = self._sweeper(tree, panels, context.fused)
         if self._saving:
             options = (tree, self._schedule, self.start, context.fused)
-            inputs = (panels.values, sweeper.problem)
-            checkpoint = Checkpoint(*self._saving, options, inputs)
+            checkpoint = Checkpoint(*self._saving, options, (panels.values, sweeper.problem))
         record = run_chains(tree, sweeper, self._schedule, context.callback, checkpoint)
         results = summarise(tree, record, self.chains)
-        max_rhat = largest_rhat(results["posterior"])
+        max_rhat = largest_rhat(
+            torch.cat([results["posterior"][name].flatten(3) for name in ("factors", *MONITORED)], 3)
+        )
         status = (max_rhat > self.rhat_limit) * int(Status.MAX_ITER)
         common = context.common(torch.full_like(status, self._schedule.sweeps), status)
         fit = HierarchicalFit(**common, **results, max_rhat=max_rhat)

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.trees import tree_map
-from torchfactor.models.hierarchical.diagnostics import rhat
 from torchfactor.models.hierarchical.dynamics import decompose
 from torchfactor.models.hierarchical.sampler import Record
-from torchfactor.models.hierarchical.state import Laws
+from torchfactor.models.hierarchical.state import Params
 from torchfactor.models.hierarchical.tree import Tree
 
 Posterior = dict[str, Tensor]
@@ -30,8 +29,8 @@ AXES = {
     "variance_shares": ("series", "level"),
     "block_variance_shares": ("block", "level"),
 }
-# What decides whether the chains agree. The series' own equations follow from these.
-_WATCHED = ("factors", "factor_ar", "factor_var", "block_loadings", "block_ar", "block_var", "block_variance_shares")
+# With the common factors' paths, these decide whether the chains agree. The series' own equations follow from them.
+MONITORED = ("factor_ar", "factor_var", "block_loadings", "block_ar", "block_var", "block_variance_shares")
 
 
 def summarise(tree: Tree, record: Record, chains: int) -> dict[str, Any]:
@@ -52,10 +51,10 @@ def summarise(tree: Tree, record: Record, chains: int) -> dict[str, Any]:
 def _name_draws(tree: Tree, record: Record, chains: int) -> tuple[Posterior, Tensor]:
     """Return the draws (batch, chains, draws, ...), and the mean impacts (batch, series, common factors)."""
     series, blocks = tree.n_series, tree.factor_rows[0].stop
-    variances, impacts = decompose(tree, tree_map(lambda table: table.flatten(0, 1), record.laws))
+    variances, impacts = decompose(tree, tree_map(lambda table: table.flatten(0, 1), record.params))
     variances = variances.unflatten(0, record.paths.shape[:2])
     shares = variances / variances.sum(-1, keepdim=True)
-    loadings, ar, variance = record.laws
+    loadings, ar, variance = record.params
     loadings = loadings.unflatten(-1, (-1, tree.shape[0])).flip(-2)
     paths = record.paths[..., tree.origin :].mT
     draws = {
@@ -82,7 +81,7 @@ def block_means(tree: Tree, values: Tensor) -> Tensor:
     return torch.stack([values[..., members, :].mean(-2) for members in tree.members[1:]], -2)
 
 
-def laws_of(posterior: Posterior) -> Laws:
+def params_of(posterior: Posterior) -> Params:
     """Return the equations (batch, chains, draws, rows, ...) of these draws, without the empty row."""
     own, inherited = posterior["loadings"], posterior["block_loadings"]
     none = own.new_zeros(*posterior["factor_var"].shape, *own.shape[-2:])
@@ -90,30 +89,20 @@ def laws_of(posterior: Posterior) -> Laws:
         torch.cat([posterior[f"{level}_{kind}"] for level in ("idiosyncratic", "factor", "block")], 3)
         for kind in ("ar", "var")
     )
-    return Laws(torch.cat([own, none, inherited], 3).flip(-2).flatten(-2), ar, variance)
+    return Params(torch.cat([own, none, inherited], 3).flip(-2).flatten(-2), ar, variance)
 
 
 def _mean_signal(tree: Tree, record: Record, chains: int) -> Tensor:
     """Return the posterior mean (batch, time, series) of what the factors give to each series."""
     factors, lags, _ = tree.shape
-    paths, loadings = (table.unflatten(0, (-1, chains)).flatten(1, 2) for table in (record.paths, record.laws.loadings))
+    paths, loadings = (
+        table.unflatten(0, (-1, chains)).flatten(1, 2) for table in (record.paths, record.params.loadings)
+    )
     signal = paths.new_zeros(len(paths), paths.shape[-1] - tree.origin, tree.n_series)
-    for own, children in zip(tree.factor_rows, tree.children, strict=True):
-        series = [row for row in children if row < tree.n_series]
+    for own, series in zip(tree.factor_rows, tree.own_series, strict=True):
         stacked = paths[:, :, own.start - tree.n_series : own.stop - tree.n_series].flatten(1, 2)
         weights = loadings[:, :, series].unflatten(-1, (-1, factors))[..., : len(own)]
         for step in range(lags + 1):
             lagged = stacked[..., tree.origin - lags + step : stacked.shape[-1] - lags + step]
             signal[..., series] += lagged.mT @ weights[..., step, :].mT.flatten(1, 2)
     return signal / paths.shape[1]
-
-
-def by_quantity(draws: Tensor) -> Tensor:
-    """Move the chains and draws of (batch, chains, draws, ...) to the end, where the diagnostics expect them."""
-    return draws.movedim((1, 2), (-2, -1))
-
-
-def largest_rhat(posterior: Posterior) -> Tensor:
-    """Return the largest R-hat (batch,) of the common factors, all factors' equations and the blocks' shares."""
-    watched = torch.cat([posterior[name].flatten(3) for name in _WATCHED], 3)
-    return rhat(by_quantity(watched)).nan_to_num(1.0, torch.inf).amax(-1)

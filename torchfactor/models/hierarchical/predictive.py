@@ -1,7 +1,6 @@
 """Forecasts from the posterior predictive distribution: a mixture with one normal component per draw."""
 
 import math
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -9,9 +8,11 @@ from torch.nn.functional import pad
 
 from torchfactor.core.errors import LimitError
 from torchfactor.core.limits import MAX_PANEL_CELLS
-from torchfactor.core.trees import tree_map
-from torchfactor.models.hierarchical.dynamics import in_passes, predict
-from torchfactor.models.hierarchical.posterior import Posterior, laws_of
+from torchfactor.core.normal import critical_value
+from torchfactor.core.slicing import slice_size
+from torchfactor.core.trees import in_slices, tree_map
+from torchfactor.models.hierarchical.dynamics import predict
+from torchfactor.models.hierarchical.posterior import Posterior, params_of
 from torchfactor.models.hierarchical.tree import Tree
 
 _MOST_COMPONENTS = MAX_PANEL_CELLS // 2
@@ -43,12 +44,12 @@ def predictive(tree: Tree, posterior: Posterior, latest: Tensor, lengths: Tensor
             part[name].take_along_dim(periods[:, None, None, :, None], 3).mT for name in ("factors", "block_factors")
         ]
         recent = torch.cat([pad(series, (lags, 0)), *factors], 3)
-        moments = predict(tree, *tree_map(lambda table: table.flatten(0, 2), (laws_of(part), recent)), steps)
+        moments = predict(tree, *tree_map(lambda table: table.flatten(0, 2), (params_of(part), recent)), steps)
         mixtures = tree_map(lambda table: table.unflatten(0, (-1, draws)).permute(0, 3, 2, 1).flatten(0, 2), moments)
-        found = in_passes(lambda mixture: _summary(mixture[0], mixture[1], level), mixtures, 32 * draws)
+        found = in_slices(lambda mixture: _summary(*mixture, level), mixtures, slice_size(32 * draws, ends.device))
         return found.view(len(ends), steps, -1, 4).movedim(-1, 1)
 
-    return in_passes(summarise, (posterior, latest, lengths), cells)
+    return in_slices(summarise, (posterior, latest, lengths), slice_size(cells, latest.device))
 
 
 def _summary(means: Tensor, variances: Tensor, level: float) -> Tensor:
@@ -56,13 +57,13 @@ def _summary(means: Tensor, variances: Tensor, level: float) -> Tensor:
     mean, spread = means.mean(-1), (variances.mean(-1) + means.var(-1, correction=0)).sqrt()
     spreads = variances.sqrt()
     # The upper end is the lower one of the mirror image, which keeps its precision in a far tail.
-    lower, upper = (sign * _quantile(sign * means, spreads, (1 - level) / 2) for sign in (1, -1))
+    lower, upper = (sign * _lower_end(sign * means, spreads, level) for sign in (1, -1))
     return torch.stack([mean, spread, lower, upper], -1)
 
 
-def _quantile(means: Tensor, spreads: Tensor, probability: float) -> Tensor:
+def _lower_end(means: Tensor, spreads: Tensor, level: float) -> Tensor:
     """Solve by Newton's method, halving a bracket instead wherever a step would leave it."""
-    points = means + NormalDist().inv_cdf(probability) * spreads
+    points, probability = means - critical_value(level) * spreads, (1 - level) / 2
     low, high, point = points.amin(-1), points.amax(-1), points.mean(-1)
     for _ in range(_ROOT_STEPS):
         scores = (point[:, None] - means) / spreads

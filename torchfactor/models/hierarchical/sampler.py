@@ -9,8 +9,8 @@ from torchfactor.core.errors import LimitError
 from torchfactor.core.limits import MAX_BATCH_CELLS
 from torchfactor.core.loop import Callback, Progress
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
-from torchfactor.models.hierarchical.diagnostics import rhat
-from torchfactor.models.hierarchical.state import Laws, Moves, State
+from torchfactor.models.hierarchical.diagnostics import largest_rhat
+from torchfactor.models.hierarchical.state import Moves, Params, State
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import Tree
 
@@ -37,7 +37,7 @@ class Record(NamedTuple):
     """The kept draws. The batch has one member per chain of each panel."""
 
     paths: Tensor  # (batch, draws, factors, columns)
-    laws: Laws  # (batch, draws, rows, ...), without the empty row
+    params: Params  # (batch, draws, rows, ...), without the empty row
     latest: Tensor  # (batch, draws, series, order): the series' last periods, drawn where missing
     totals: Tensor  # (batch, series, columns): the sum over the draws of the data and their missing cells
 
@@ -65,11 +65,11 @@ def run_chains(
 
     def snapshot(state: State) -> tuple[Tensor, ...]:
         latest = state.values[:, :series].take_along_dim(last_periods, -1)
-        return state.values[:, series:-1], *(part[:, :-1] for part in state.laws), latest
+        return state.values[:, series:-1], *(part[:, :-1] for part in state.params), latest
 
     kept = [part.new_zeros(len(part), schedule.draws, *part.shape[1:]) for part in snapshot(sweeper.state)]
-    record = Record(kept[0], Laws(*kept[1:4]), kept[4], torch.zeros_like(sweeper.state.values[:, :series]))
-    watcher = _Watcher(tree, schedule, record)
+    record = Record(kept[0], Params(*kept[1:4]), kept[4], torch.zeros_like(sweeper.state.values[:, :series]))
+    monitor = _Monitor(tree, schedule, record)
     resumed = checkpoint.restore((sweeper.state, record)) if checkpoint else 0
     for done in range(resumed + 1, schedule.sweeps + 1):
         draw = schedule.kept(done)
@@ -82,11 +82,11 @@ def run_chains(
         if checkpoint:
             checkpoint.offer((sweeper.state, record), done)
         if callback and (done % -(-schedule.sweeps // _REPORTS) == 0 or done == schedule.sweeps):
-            callback(watcher.progress(sweeper.state, done))
+            callback(monitor.progress(sweeper.state, done))
     return record
 
 
-class _Watcher:
+class _Monitor:
     """Describes a run to its callback: traces of each chain, and R-hat of the factors' equations so far."""
 
     def __init__(self, tree: Tree, schedule: Schedule, record: Record) -> None:
@@ -98,8 +98,8 @@ class _Watcher:
         series, chains, kept = self.tree.n_series, self.schedule.chains, self.schedule.kept(done)
         traces = {
             "log_density": state.density[:, :series].sum(-1),
-            "factor_ar": state.laws.ar[:, series].sum(-1),
-            "factor_var": state.laws.variance[:, series].clone(),
+            "factor_ar": state.params.ar[:, series].sum(-1),
+            "factor_var": state.params.variance[:, series].clone(),
         }
         extras = {
             f"{name}/chain_{chain}": trace[chain::chains]
@@ -108,9 +108,9 @@ class _Watcher:
         }
         if kept >= 4 and (kept - self.judged >= self.schedule.draws / _RHAT_REPORTS or kept == self.schedule.draws):
             self.judged = kept
-            for name, table in self.record.laws._asdict().items():
-                draws = table[:, :kept, series:].flatten(2).unflatten(0, (-1, chains)).permute(0, 3, 1, 2)
-                self.rhats[f"rhat/{name}"] = rhat(draws).nan_to_num(1.0, torch.inf).amax(-1)
+            for name, table in self.record.params._asdict().items():
+                draws = table[:, :kept, series:].flatten(2).unflatten(0, (-1, chains))
+                self.rhats[f"rhat/{name}"] = largest_rhat(draws)
         objective = traces["log_density"].view(-1, chains).mean(-1)
         unknown = torch.full_like(objective, torch.nan)
         return Progress(done, objective, unknown, torch.zeros_like(objective, dtype=torch.bool), extras | self.rhats)

@@ -1,4 +1,4 @@
-"""Where the chains start."""
+"""Where the chains start: at principal components, as in Ng, Moench and Potter (2008), or at random."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torchfactor.core.counter_random import branch, normal_at
 from torchfactor.core.linalg import cholesky, diagonal, eye_like
 from torchfactor.models.common.components import principal_components
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.hierarchical.state import Laws, Moves, Problem, State, restrictions
+from torchfactor.models.hierarchical.state import Moves, Params, Problem, State, restrictions
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import Tree
 
@@ -54,8 +54,8 @@ def start(tree: Tree, problem: Problem, values: Tensor, paths: Tensor, fused: bo
     values[:, tree.n_series : -1, tree.origin :] = paths
     batch, rows, _ = values.shape
     loadings = restrictions(tree, values)[1].expand(batch, -1, -1)
-    laws = Laws(loadings, values.new_zeros(batch, rows, tree.shape[2]), values.new_ones(batch, rows))
-    sweeper = Sweeper(problem, State(values, laws, values.new_zeros(batch, rows)), fused)
+    params = Params(loadings, values.new_zeros(batch, rows, tree.shape[2]), values.new_ones(batch, rows))
+    sweeper = Sweeper(problem, State(values, params, values.new_zeros(batch, rows)), fused)
     for number in range(-_SETTLING_SWEEPS, 0):
         sweeper.sweep(number, Moves(paths=False))
     return sweeper.state

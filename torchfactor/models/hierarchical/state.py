@@ -16,7 +16,7 @@ from torchfactor.models.hierarchical.tree import Tree
 EDGES, GAPS = 1, 2
 
 
-class Laws(NamedTuple):
+class Params(NamedTuple):
     """Every variable's equation. Leading axes may be any."""
 
     loadings: Tensor  # (..., rows, (lags + 1) * factors), the oldest lag first, like a window of a path
@@ -24,9 +24,20 @@ class Laws(NamedTuple):
     variance: Tensor  # (..., rows), of the innovations
 
 
+class Prior(NamedTuple):
+    """The entries of `Problem.prior`. The model's options have these names after "prior_"."""
+
+    loading_mean: Tensor
+    loading_var: Tensor
+    ar_mean: Tensor
+    ar_var: Tensor
+    dof: Tensor
+    scale: Tensor
+
+
 class State(NamedTuple):
     values: Tensor  # (batch, rows, columns): data, drawn cells and factors; `Tree.origin` is the first period
-    laws: Laws
+    params: Params
     density: Tensor  # (batch, rows): each variable's log density given its owner's factors
 
 
@@ -45,7 +56,7 @@ class Problem(NamedTuple):
     spans: Tensor  # (batch, rows, 3) int64: first column, last column, and 0, EDGES or GAPS
     free: Tensor  # (batch, rows, loadings and then autoregressive coefficients), one where estimated
     keys: Tensor  # (batch, rows) int64
-    prior: Tensor  # (6,): mean and variance of loadings, the same of autoregressions, degrees of freedom, scale
+    prior: Tensor  # (6,), in the order of `Prior`
     groups: tuple[Group, Group]  # the nodes at odd depths, and those at even ones
     series: int
     chains: int  # neighbours in the batch that have the same data
@@ -57,7 +68,7 @@ class Moves(NamedTuple):
     """What a sweep draws."""
 
     paths: bool = True
-    laws: bool = True
+    params: bool = True
     edges: bool = False  # also the cells outside each series' span, which nothing else depends on
     noisy: bool = True  # otherwise paths and cells move to their conditional means
 
@@ -66,19 +77,19 @@ def restrictions(tree: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return `Problem.free` without its batch axis, and the loadings (rows, width) with the free ones at zero."""
     factors, lags, order = tree.shape
     sizes = [tree.sizes[owner] if owner >= 0 else 0 for owner in tree.owners]
-    size, reach, own_order, lead = (
+    size, own_lags, own_order, lead = (
         torch.tensor([*values, empty], device=like.device)[:, None]
         for values, empty in ((sizes, 0), (tree.lags, 0), (tree.orders, 0), (tree.leads, -1))
     )
     entry = torch.arange((lags + 1) * factors, device=like.device)
     lag, factor = lags - entry // factors, entry % factors
-    free = (factor < size) & (lag <= reach) & ~((lag == 0) & (lead >= 0) & (factor >= lead))
+    free = (factor < size) & (lag <= own_lags) & ~((lag == 0) & (lead >= 0) & (factor >= lead))
     free = torch.cat([free, torch.arange(order, device=like.device) < own_order], -1)
     return free.to(like.dtype), ((lag == 0) & (factor == lead)).to(like.dtype)
 
 
 def lay_out(
-    tree: Tree, panels: Tensor, lengths: Tensor, keys: Tensor, prior: Tensor, held: Collection[int] = ()
+    tree: Tree, panels: Tensor, lengths: Tensor, keys: Tensor, prior: Tensor, fixed: Collection[int] = ()
 ) -> tuple[Problem, Tensor]:
     """Return the problem, and `State.values` with zero factors.
 
@@ -88,7 +99,7 @@ def lay_out(
         lengths: (panels,) periods.
         keys: (panels * chains,) keys of random streams, each panel's chains together.
         prior: as in `Problem`.
-        held: blocks that take no step.
+        fixed: blocks that take no step.
     """
     data, lengths = repeat((panels, lengths), len(keys) // len(panels))
     batch, periods, _ = data.shape
@@ -113,7 +124,7 @@ def lay_out(
         free=restrictions(tree, data)[0].repeat(batch, 1, 1),
         keys=branch(keys[:, None], torch.arange(rows, device=data.device)),
         prior=prior,
-        groups=(_group(tree, 1, held, data.device), _group(tree, 0, held, data.device)),
+        groups=(_group(tree, 1, fixed, data.device), _group(tree, 0, fixed, data.device)),
         series=tree.n_series,
         chains=len(keys) // len(panels),
         gaps=bool((holes == GAPS).any()),
@@ -122,7 +133,7 @@ def lay_out(
     return problem, pad(data.mT.where(seen, 0), margins).contiguous()
 
 
-def _group(tree: Tree, parity: int, held: Collection[int], device: torch.device) -> Group:
+def _group(tree: Tree, parity: int, fixed: Collection[int], device: torch.device) -> Group:
     factors = [list(rows) for rows in tree.factor_rows]
     nodes = [
         (
@@ -131,7 +142,7 @@ def _group(tree: Tree, parity: int, held: Collection[int], device: torch.device)
             sorted(tree.children[node], key=lambda row: tree.leads[row] < 0),
         )
         for node, parent in enumerate(tree.parents)
-        if tree.depths[node] % 2 == parity and node not in held
+        if tree.depths[node] % 2 == parity and node not in fixed
     ]
     if parity:  # A node without factors above the root draws the common factors' own autoregressions.
         nodes.append(([], [], factors[0]))

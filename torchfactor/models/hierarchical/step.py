@@ -1,8 +1,7 @@
-"""One Gibbs sweep in tensors: the reference for `step.h`, which draws the same numbers.
+"""One Gibbs sweep in tensors (Ng, Moench and Potter 2008): the reference for `step.h`, which draws the same numbers.
 
-Every node takes the same step. It draws its factors given its parent's and its children's values, shears them,
-and draws each child's equation and missing cells given them. Nodes at odd depths step together, then the
-others.
+Every node takes the same step. It draws its `own` factors given its parent's and its children's values, shears them,
+and draws each child's equation and missing cells given them. Nodes at odd depths step together, then the others.
 """
 
 import torch
@@ -26,7 +25,7 @@ from torchfactor.models.hierarchical.equation import (
     written,
 )
 from torchfactor.models.hierarchical.shear import shear
-from torchfactor.models.hierarchical.state import EDGES, GAPS, Group, Laws, Moves, Problem, State
+from torchfactor.models.hierarchical.state import EDGES, GAPS, Group, Moves, Params, Prior, Problem, State
 from torchfactor.statespace.banded.sampler import band_of_windows, draw_banded, sum_windows
 
 
@@ -38,7 +37,7 @@ def sweep(problem: Problem, state: State, number: int, moves: Moves) -> State:
             own, children = (select(problem, state, keys, rows) for rows in (group.own, group.below))
             paths = _draw_paths(own, state.values[:, group.above], children, moves.noisy)
             state = state._replace(values=written(state.values, group.own, paths))
-        if moves.paths and moves.laws:
+        if moves.paths and moves.params:
             state = shear(problem, state, keys, group, number)
         state = _draw_children(problem, state, keys, group, moves)
     return state
@@ -47,7 +46,7 @@ def sweep(problem: Problem, state: State, number: int, moves: Moves) -> State:
 def _path_noise(variables: Variables, noisy: bool) -> Tensor:
     if not noisy:
         return torch.zeros_like(variables.values)
-    slot = AR_SLOT + variables.laws.ar.shape[-1] + variables.laws.loadings.shape[-1]
+    slot = AR_SLOT + variables.params.ar.shape[-1] + variables.params.loadings.shape[-1]
     return noise_of(variables, slot, variables.values.shape[-1])
 
 
@@ -63,19 +62,19 @@ def _posterior(filters: Tensor, loadings: Tensor, targets: Tensor, stride: int) 
     order = filters.shape[-1] - 1
     shifted = torch.stack([pad(loadings, (a * stride, (order - a) * stride)) for a in range(order + 1)], -2)
     design = (filters @ shifted).transpose(-3, -2)
-    pulls = matvec(design.mT, whiten(filters, targets).mT)
-    return band_of_windows(design.mT @ design, stride), sum_windows(pulls, stride)
+    scores = matvec(design.mT, whiten(filters, targets).mT)
+    return band_of_windows(design.mT @ design, stride), sum_windows(scores, stride)
 
 
 def _draw_paths(own: Variables, parents: Tensor, children: Variables, noisy: bool) -> Tensor:
     """Draw each node's factors (batch, nodes, factors, time) jointly over all periods."""
-    factors, width = own.laws.loadings.shape[-2:]
+    factors, width = own.params.loadings.shape[-2:]
     # A factor's own equation acts as one more child, which sees it with loading one.
     itself = pad(torch.eye(factors, dtype=parents.dtype, device=parents.device), (width - factors, 0))
-    inherited = own.laws.loadings @ windows(parents, width // factors - 1).mT
+    inherited = own.params.loadings @ windows(parents, width // factors - 1).mT
     band, right = _posterior(
         torch.cat([filters_of(own), filters_of(children)], 2),
-        torch.cat([itself.expand_as(own.laws.loadings), children.laws.loadings], 2),
+        torch.cat([itself.expand_as(own.params.loadings), children.params.loadings], 2),
         torch.cat([inherited, children.values], 2),
         factors,
     )
@@ -85,19 +84,19 @@ def _draw_paths(own: Variables, parents: Tensor, children: Variables, noisy: boo
 
 def _draw_children(problem: Problem, state: State, keys: Tensor, group: Group, moves: Moves) -> State:
     children, free = select(problem, state, keys, group.below), problem.free[:, group.below]
-    factors, width = group.own.shape[-1], children.laws.loadings.shape[-1]
+    factors, width = group.own.shape[-1], children.params.loadings.shape[-1]
     regressors = windows(state.values[:, group.own], width // factors - 1)
-    laws = children.laws
-    if moves.laws:
-        laws = laws._replace(loadings=draw_loadings(children, regressors, free[..., :width], problem.prior, factors))
-    common = laws.loadings @ regressors.mT
-    errors = children._replace(values=children.values - common, laws=laws)
-    if moves.laws:
-        errors = errors._replace(laws=laws._replace(ar=draw_ar(errors, free[..., width:], problem.prior)))
-        variance, density = draw_variance(errors, problem.prior)
-        errors = errors._replace(laws=errors.laws._replace(variance=variance))
-        tables = (written(old, group.below, new) for old, new in zip(state.laws, errors.laws, strict=True))
-        state = State(state.values, Laws(*tables), written(state.density, group.below, density))
+    params, prior = children.params, Prior(*problem.prior)
+    if moves.params:
+        params = params._replace(loadings=draw_loadings(children, regressors, free[..., :width], prior, factors))
+    common = params.loadings @ regressors.mT
+    errors = children._replace(values=children.values - common, params=params)
+    if moves.params:
+        errors = errors._replace(params=params._replace(ar=draw_ar(errors, free[..., width:], prior)))
+        variance, density = draw_variance(errors, prior)
+        errors = errors._replace(params=errors.params._replace(variance=variance))
+        tables = (written(old, group.below, new) for old, new in zip(state.params, errors.params, strict=True))
+        state = State(state.values, Params(*tables), written(state.density, group.below, density))
     if problem.gaps or (problem.edges and moves.edges):
         wanted = problem.spans[:, group.below, 2:] >= (EDGES if moves.edges else GAPS)
         unknown = wanted & (problem.missing[:, group.below] > 0)

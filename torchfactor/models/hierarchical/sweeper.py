@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfactor.core import counter_random as addressed
+from torchfactor.core import counter_random
 from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.trees import tree_map
 from torchfactor.models.hierarchical import step
@@ -15,7 +15,7 @@ from torchfactor.statespace.banded import sampler as precision_sampler
 
 STEP = Kernel(
     [
-        addressed.SOURCE,
+        counter_random.SOURCE,
         precision_sampler.SOURCE,
         *(Path(__file__).parent / "kernels" / name for name in ("equation.h", "step.h")),
     ],
@@ -39,7 +39,7 @@ class Sweeper:
         if self._launches is None:
             self.state = step.sweep(self.problem, self.state, number, moves)
             return
-        flags: dict[str, Any] = {"paths": moves.paths, "laws": moves.laws, "noisy": moves.noisy}
+        flags: dict[str, Any] = {"paths": moves.paths, "laws": moves.params, "noisy": moves.noisy}
         for launch in self._launches:
             STEP(**launch, **flags, sweep=number, fill_from=EDGES if moves.edges else GAPS)
 
@@ -47,13 +47,13 @@ class Sweeper:
         """Gather the arguments for a batch with one member per node and chain."""
         problem, state = self.problem, self.state
         batch, rows, periods = state.values.shape
-        factors, order = group.own.shape[-1], state.laws.ar.shape[-1]
-        lags = state.laws.loadings.shape[-1] // factors - 1
+        factors, order = group.own.shape[-1], state.params.ar.shape[-1]
+        lags = state.params.loadings.shape[-1] // factors - 1
         width = (lags + order + 1) * factors
         counts = (group.below < rows - 1).sum(-1, keepdim=True)
         nodes = torch.cat([counts, *group], -1).repeat_interleave(batch, 0)
         chains = torch.arange(batch, device=nodes.device).repeat(len(counts))[:, None]
-        tables: dict[str, Tensor] = {"values": state.values, "density": state.density, **state.laws._asdict()}
+        tables: dict[str, Tensor] = {"values": state.values, "density": state.density, **state.params._asdict()}
         tables |= {name: getattr(problem, name) for name in ("missing", "free", "prior", "spans", "keys")}
         plan = _balanced(torch.cat([chains, nodes[:, :1], chains - chains % problem.chains, nodes[:, 1:]], -1))
         return {

@@ -86,15 +86,29 @@ class Tree:
         """Per node, how many periods before the sample its factors reach the data through lags."""
         found = [0] * len(self.names)
         for node in reversed(range(len(self.names))):
-            reach = max(self.lags[row] for row in self.children[node])
+            longest = max(self.lags[row] for row in self.children[node])
             below = [found[child] for child, parent in enumerate(self.parents) if parent == node]
-            found[node] = reach + max(below, default=0)
+            found[node] = longest + max(below, default=0)
         return found
 
     @cached_property
     def origin(self) -> int:
         """The column of the first period. The columns before the presample are zeros for windows to rest on."""
         return self.presample[0] + self.shape[1] + self.shape[2] + 1
+
+    @property
+    def factor_names(self) -> list[str]:
+        """The common factors' names, and then those of the blocks' factors."""
+        return [f"factor {number + 1}" for number in range(self.sizes[0])] + [
+            name if size == 1 else f"{name} ({number + 1})"
+            for name, size in zip(self.names[1:], self.sizes[1:], strict=True)
+            for number in range(size)
+        ]
+
+    @cached_property
+    def own_series(self) -> list[list[int]]:
+        """Per node, the series that load on it directly."""
+        return [[row for row in rows if row < self.n_series] for rows in self.children]
 
     @property
     def levels(self) -> list[str]:
@@ -164,11 +178,11 @@ def build_tree(
 
     leads = _leads(Tree(names, parents, sizes, owners, (), orders, ()), series, leaders)
     by_node, by_series = _spread("loading_lags", loading_lags, 0, names, series)
-    reach = tuple(
+    own_lags = tuple(
         by_series.get(row, by_node[owner] if owner >= 0 and (lagged_leaders or leads[row] < 0) else 0)
         for row, owner in enumerate(owners)
     )
-    return Tree(names, parents, sizes, owners, reach, orders, leads)
+    return Tree(names, parents, sizes, owners, own_lags, orders, leads)
 
 
 def _nodes_called(name: str, names: Sequence[str]) -> list[int]:

@@ -1,4 +1,7 @@
-"""The filter of Hamilton (1989) and the smoother of Kim (1994), on both paths."""
+"""The filter of Hamilton (1989) and the smoother of Kim (1994), on both paths.
+
+For the regime s_t, `filtered` is P(s_t | y_1..t), `ahead` is P(s_t+1 | y_1..t), and `smoothed` is P(s_t | y_1..T).
+"""
 
 from pathlib import Path
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""The switching-mean likelihood, its gradient and its starting points. The series are standardised."""
+"""The switching-mean likelihood, its gradient and its starting points. The series are standardised.
+
+Source: Hamilton (1989, 1990). y_t = means[s_t] + u_t, where u_t has `variances` and the regime s_t has `transition`.
+"""
 
 import math
 from typing import NamedTuple

@@ -1,8 +1,8 @@
 """Exact draws from a Gaussian whose precision matrix is banded (Rue 2001; Chan and Jeliazkov 2009).
 
 A path that follows an autoregression, and is measured through finitely many lags, has such a posterior. No
-companion form is needed, so lagged measurements bring no singular covariances. The header beside this file
-is the fused twin, for use inside a larger kernel.
+companion form is needed, so lagged measurements bring no singular covariances. `band` holds the precision A, and
+`right` is A times the mean. `kernels/sampler.h` does the same inside a larger kernel.
 """
 
 from pathlib import Path

@@ -1,4 +1,4 @@
-// Gaussian paths with a banded precision A; see `precision_sampler.py`. A path has STRIDE entries per period,
+// Gaussian paths with a banded precision A; see `sampler.py`. A path has STRIDE entries per period,
 // and a band keeps A[i][i - d] at [i * WIDTH + d]. The window of period t is the WIDTH entries that end with
 // its own.
 
