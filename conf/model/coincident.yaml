@@ -7,7 +7,9 @@ loading_lags: 0
 idiosyncratic_lags: 2
 regressors: [] # columns that are regressors, not series
 likelihood: diffuse # or profile
-starts: 8
+n_starts: 8
+seed: 0
+starts: null # the former name of n_starts, which it overrides
 standardize: true
 max_iter: 1000
 tol: 1.0e-9

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchfactor.core.cells import mean_squared_error
 from torchfactor.core.devices import resolve_device, resolve_dtype
+from torchfactor.core.normal import critical_value
 from torchfactor.core.options import require_real
 from torchfactor.designs.base import Simulation
 from torchfactor.models.coincident import CoincidentFit, CoincidentIndex
@@ -45,7 +45,7 @@ def monthly(fit: Any, simulation: Simulation, level: float = 0.95) -> dict[str, 
     require_real("level", level, 0, 1, strict=True)
     if not isinstance(fit, LevelsFit) or "monthly" not in simulation.truth:
         return {}
-    reach, known = NormalDist().inv_cdf(0.5 + level / 2), simulation.inputs["target"].shape[1]
+    critical, known = critical_value(level), simulation.inputs["target"].shape[1]
     values, errors, totals, total_errors = (
         fit._wide(part)[..., -1] for part in (fit.values, fit.standard_errors, fit.aggregates, fit.aggregate_errors)
     )
@@ -53,10 +53,10 @@ def monthly(fit: Any, simulation: Simulation, level: float = 0.95) -> dict[str, 
     scores = {
         "monthly_rmse": mean_squared_error(truth, values).sqrt(),
         "growth_rmse": mean_squared_error(truth.diff(), values.diff()).sqrt(),
-        "coverage": ((values - truth).abs() <= reach * errors).double().mean(1),
+        "coverage": ((values - truth).abs() <= critical * errors).double().mean(1),
     }
     if (later := simulation.truth["quarterly"][:, known:]).numel():
         totals, total_errors = (part[:, 3 * known + 2 :: 3] for part in (totals, total_errors))
         scores["nowcast_mse"] = mean_squared_error(later, totals)
-        scores["nowcast_coverage"] = ((totals - later).abs() <= reach * total_errors).double().mean(1)
+        scores["nowcast_coverage"] = ((totals - later).abs() <= critical * total_errors).double().mean(1)
     return scores

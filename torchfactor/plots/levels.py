@@ -6,11 +6,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchfactor.core.normal import critical_value
 from torchfactor.plots.style import COLOURS, new_figure, plain, time_axis
 
 _MOST_SERIES = 12
 _RECENT_ROWS = 36
-_NORMAL_95 = 1.96
 
 
 def plot_values(
@@ -57,13 +57,13 @@ def plot_innovations(innovations: pd.DataFrame) -> Figure:
     names = innovations.columns[:_MOST_SERIES]
     figure, axes = new_figure(len(names), row_height=2.6 if len(names) == 1 else 1.3, share_x=True)
     for axis, name in zip(axes, names, strict=True):
-        axis.axhspan(-_NORMAL_95, _NORMAL_95, color=COLOURS[6], alpha=0.12, linewidth=0)
+        axis.axhspan(-critical_value(), critical_value(), color=COLOURS[6], alpha=0.12, linewidth=0)
         axis.plot(time_axis(innovations.index), innovations[name], ".", color=COLOURS[0], markersize=3)
         axis.set_title(plain(name), loc="left", fontsize=9)
     return figure
 
 
 def _band(axis: Axes, values: pd.Series, errors: pd.Series, colour: str, label: str) -> None:
-    time, reach = time_axis(values.index), _NORMAL_95 * errors
-    axis.fill_between(time, values - reach, values + reach, color=colour, alpha=0.25, linewidth=0)
+    time, margin = time_axis(values.index), critical_value() * errors
+    axis.fill_between(time, values - margin, values + margin, color=colour, alpha=0.25, linewidth=0)
     axis.plot(time, values, color=colour, linewidth=1.0, label=label)

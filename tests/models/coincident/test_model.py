@@ -44,11 +44,11 @@ def panel(frame):
     return Panel(frame, ratios={"gdp": 3})
 
 
-SMALL = CoincidentIndex([1], idiosyncratic_lags=1, starts=1)
+SMALL = CoincidentIndex([1], idiosyncratic_lags=1, n_starts=1)
 
 
 class TestContract(Contract):
-    model = CoincidentIndex([1], idiosyncratic_lags=0, starts=2)
+    model = CoincidentIndex([1], idiosyncratic_lags=0, n_starts=2)
 
     def data(self):
         data = simulate(4, 45)
@@ -81,7 +81,7 @@ def test_every_part_of_the_model_matches_the_joint_gaussian(seed, conversion, la
     data[:3, 0] = data[rng.integers(5, 40), 2] = data[-2:, 1] = data[-1, 3] = np.nan
     options = {"ratios": {3: 4}, "aggregation": conversion, "cumulate": [2], "regressors": {4: [0, 3]}}
     options |= {"loading_lags": lags, "idiosyncratic_lags": [2, 0, 1, 1], "likelihood": likelihood}
-    fit = CoincidentIndex([(2, 0.5), 1], standardize=False, starts=1, max_iter=3, **options).fit(data)
+    fit = CoincidentIndex([(2, 0.5), 1], standardize=False, n_starts=1, max_iter=3, **options).fit(data)
 
     # Every path is a linear function of the changes in the rows and in the `lags` before them.
     total = rows + lags
@@ -121,7 +121,7 @@ def test_every_part_of_the_model_matches_the_joint_gaussian(seed, conversion, la
 @pytest.fixture(scope="module")
 def stock_watson(data_dir):
     levels = np.log(read_panel(data_dir / "coincident" / "kim_nelson_sw.csv").frame.iloc[:, :4][:"1987-12"])
-    return levels, CoincidentIndex(starts=3).fit(levels)
+    return levels, CoincidentIndex(n_starts=3).fit(levels)
 
 
 def test_loadings_are_within_two_standard_errors_of_stock_and_watson(stock_watson, data_dir):
@@ -222,7 +222,7 @@ def test_calendar_and_intervention_effects_are_recovered():
 
 def test_indexes_of_one_form_are_ordered_and_signed():
     data = np.concatenate([simulate(3, 150, 4), -simulate(3, 150, 2, seed=1)], 2)
-    fits = CoincidentIndex([1, 1], idiosyncratic_lags=0, starts=2).fit(data)
+    fits = CoincidentIndex([1, 1], idiosyncratic_lags=0, n_starts=2).fit(data)
     assert (fits.loadings.sum(1) > 0).all()
     explained = fits.loadings.square().sum(1) / (1 - fits.index_ar[..., 0] ** 2)
     assert (explained[:, 0] > explained[:, 1]).all()

@@ -54,7 +54,7 @@ class TestContract(Contract):
 
     def step_case(self):
         data = self.data()[:, :3]
-        system = Regression(self.model, data, torch.full((4,), 3), 3, False).system
+        system = Regression(self.model._spec, data, torch.full((4,), 3), 3, False).system
         objective = functools.partial(augmented.score_through, lambda x: coefficients(bounded(x[:, 0])))
         search = maximise.start(objective, system, data[:, 0, 1:] / 100, data[:, :1, 1:])
         return functools.partial(maximise.step, objective), system, search

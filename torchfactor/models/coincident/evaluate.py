@@ -10,26 +10,26 @@ from torchfactor.core.status import Status
 from torchfactor.models.coincident.fit import CoincidentFit, Internal
 from torchfactor.models.coincident.system import Indexes
 from torchfactor.models.common.base import Context
-from torchfactor.models.common.levels.fit import Faults, in_type, warn_if_negative
+from torchfactor.models.common.levels.problem import in_type
+from torchfactor.models.common.levels.screening import Faults, warn_if_negative
 from torchfactor.statespace.diffuse import augmented
 
 
 def evaluate(
     problem: Indexes,
     point: Tensor,
-    held: Tensor | None,
+    fixed: Tensor | None,
     context: Context,
-    n_iter: Tensor,
-    status: Tensor,
     faults: Faults,
+    outcome: tuple[Tensor, Tensor],
 ) -> CoincidentFit:
-    """Build the fit. `held` gives the effects other than the levels, if they are not to be estimated."""
+    """Build the fit. `fixed` has any known effects other than the levels, and `outcome` the iterations and status."""
     s, plan, sample = problem.structure, problem.blueprint, context.sample
-    problem.at(point, held)
+    problem.at(point, fixed)
     (loglik, effects, effect_cov, _), rows = augmented.smooth(problem.system)
     variances, counts = diagonal(effect_cov), (~problem.observed.isnan()).sum(1)
-    if held is not None:
-        effects, variances = torch.cat([effects, held], 1), torch.cat([variances, held * torch.nan], 1)
+    if fixed is not None:
+        effects, variances = torch.cat([effects, fixed], 1), torch.cat([variances, fixed * torch.nan], 1)
     mean, unit = problem.mean[:, 0], problem.unit[:, 0]
 
     if context.model.standardize:
@@ -45,7 +45,7 @@ def evaluate(
     estimates = problem.estimates(rows)
     # The change of a cumulated series is not expected to keep its sign.
     signed = problem.observed.masked_fill(problem.rows.new_tensor(s.cumulated, dtype=torch.bool), -1)
-    warn_if_negative(estimates, signed, s.names, faults.status == Status.OK)
+    warn_if_negative(estimates.values, signed, s.names, faults.status == Status.OK)
     indexes, errors = (
         problem.within(part[..., plan.first_index_row :]) for part in (rows.mean, rows.variance.clamp_min(0).sqrt())
     )
@@ -54,7 +54,7 @@ def evaluate(
     tables[..., places] = torch.stack([effects, variances.sqrt()])
     internal = Internal(point, mean, unit, *tables.unflatten(2, (s.n_series, -1)))
     fit = CoincidentFit(
-        **faults.common(replace(context, sample=sample), n_iter, status),
+        **faults.common(replace(context, sample=sample), *outcome),
         **estimates._asdict(),
         **internal.reported(s, context.model.standardize),
         factors=indexes[..., : s.n_indexes],
@@ -64,7 +64,7 @@ def evaluate(
         loglik=loglik,
         n_observations=counts.sum(1),
         n_parameters=point.shape[1] + len(plan.effects),
-        held=held is not None,
+        held=fixed is not None,
         _internal=internal,
     )
     return in_type(fit, sample.data.dtype)

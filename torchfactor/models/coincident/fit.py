@@ -14,6 +14,7 @@ from torchfactor.core.autoregression import LARGEST_CORRELATION, bounded
 from torchfactor.core.errors import OptionError
 from torchfactor.core.hessian import covariance, delta_errors
 from torchfactor.core.loop import Callback
+from torchfactor.core.normal import critical_value
 from torchfactor.core.status import Status
 from torchfactor.core.trees import repeat, unbatched
 from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Structure
@@ -22,7 +23,8 @@ from torchfactor.models.coincident.tables import index_table, parameter_table, w
 from torchfactor.models.common.factor_fit import FactorFit
 from torchfactor.models.common.forecast import Forecast
 from torchfactor.models.common.inputs import Data, Labels, gather
-from torchfactor.models.common.levels.fit import LevelsFit, in_type, lengthened
+from torchfactor.models.common.levels.fit import LevelsFit
+from torchfactor.models.common.levels.problem import in_type, lengthened
 from torchfactor.models.common.panels import over_time
 from torchfactor.models.common.summary import frame
 from torchfactor.statespace.diffuse.sparse import Moments
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
 
 
 class Internal(NamedTuple):
-    """The estimates as the search holds them, for series less `mean` and over `unit`."""
+    """The estimates as the search sees them, for series less `mean` and over `unit`."""
 
     point: Tensor  # (batch, parameters)
     mean: Tensor  # (batch, series)
@@ -55,7 +57,7 @@ class Internal(NamedTuple):
             "coefficients": self.effects[..., 2:] * scale[..., None],
         }
 
-    def held(self, plan: Blueprint) -> Tensor:
+    def slopes(self, plan: Blueprint) -> Tensor:
         """Return the effects other than the levels, in the system's order."""
         series, terms = zip(*plan.effects[plan.n_levels :], strict=True)
         return self.effects[:, series, terms]
@@ -67,9 +69,9 @@ class Earlier(NamedTuple):
     point: Tensor
     mean: Tensor
     unit: Tensor
-    effects: Tensor  # those that are held
+    effects: Tensor  # those other than the levels
     cov: Tensor | None  # of `point`
-    hold: bool
+    fixed: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -109,7 +111,7 @@ class CoincidentFit(LevelsFit, FactorFit):
 
     @property
     def factor_names(self) -> list[str]:
-        return [f"index {number + 1}" for number in range(self.factors.shape[-1])]
+        return list(self._structure.index_names)
 
     @property
     def filtered_factors(self) -> Tensor:
@@ -151,7 +153,7 @@ class CoincidentFit(LevelsFit, FactorFit):
     def parameter_errors(self) -> dict[str, Tensor]:
         """Standard errors by the name of the parameters' field, from the Hessian of the log likelihood.
 
-        They are NaN for held parameters, for those on a bound, and where the Hessian is not definite.
+        They are NaN for fixed parameters, for those on a bound, and where the Hessian is not definite.
         """
         s, standardize = self._structure, self.model.standardize
         internal = in_type(self.as_batch()._internal, torch.float64)
@@ -187,7 +189,7 @@ class CoincidentFit(LevelsFit, FactorFit):
         return self._forecast(steps, level, aggregated, backcasts, regressors=regressors)
 
     def apply(self, data: Data) -> Self:
-        """Smooth other data of the same series with these parameters held; only the levels are found anew."""
+        """Smooth other data of the same series with these parameters fixed; only the levels are found anew."""
         return self._resume(gather(data, self.status.device, self.values.dtype), True, None)
 
     def refit(self, data: Data, *, callback: Callback | None = None) -> Self:
@@ -196,7 +198,7 @@ class CoincidentFit(LevelsFit, FactorFit):
 
     @cached_property
     def _structure(self) -> Structure:
-        return Structure(self.model, self.sample.labels)
+        return self.model._structure(self.sample.labels)
 
     @cached_property
     def _covariance(self) -> Tensor:
@@ -208,9 +210,9 @@ class CoincidentFit(LevelsFit, FactorFit):
         problem = fits._problem(0)
         return covariance(problem.blueprint.objective, problem.system, point)
 
-    def _handover(self, fits: Self, labels: Labels, hold: bool) -> Earlier:
-        cov = None if hold else self._covariance.expand(len(fits), -1, -1)
-        return Earlier(*fits._internal[:3], fits._internal.held(Blueprint(self._structure)), cov, hold)
+    def _handover(self, fits: Self, labels: Labels, fixed: bool) -> Earlier:
+        cov = None if fixed else self._covariance.expand(len(fits), -1, -1)
+        return Earlier(*fits._internal[:3], fits._internal.slopes(Blueprint(self._structure)), cov, fixed)
 
     def _problem(self, steps: int, **future: Any) -> Indexes:
         s, data = self._structure, lengthened(self.sample.data, steps)
@@ -220,11 +222,11 @@ class CoincidentFit(LevelsFit, FactorFit):
             data[..., s.regressors] = data[..., s.regressors].scatter(1, rows.expand_as(known), known)
         internal, problem = in_type(self._internal, torch.float64), Indexes(s, data, self.sample.lengths + steps)
         problem.build(internal.mean, internal.unit, self.model.likelihood == "diffuse", self.backend == "fused")
-        problem.at(internal.point, internal.held(problem.blueprint) if self.held else None)
+        problem.at(internal.point, internal.slopes(problem.blueprint) if self.held else None)
         return problem
 
     def _future_regressors(self, given: Any, steps: int) -> Tensor:
-        names = self.sample.labels.series[0][self._structure.regressors]
+        names = self._structure.regressor_names
         if isinstance(given, pd.DataFrame) and names.isin(given.columns).all():
             given = given[names]
         periods, wanted = self.sample.labels.periods, f"{steps} finite future values"
@@ -261,7 +263,8 @@ class CoincidentFit(LevelsFit, FactorFit):
         paths = ("factors", "factor_errors", "factor_changes", "factor_change_errors", "filtered_factors")
         frames = {name: frame(getattr(self, name), self.periods, self.factor_names) for name in paths}
         for name, table in (("parameter", parameter_table), ("index_parameter", index_table)):
-            frames[f"{name}s"], frames[f"{name}_errors"] = table(self, vars(self)), table(self, self.parameter_errors)
+            frames[f"{name}s"] = table(self._structure, vars(self))
+            frames[f"{name}_errors"] = table(self._structure, self.parameter_errors)
         return super()._frames() | self._level_frames() | frames
 
     def _facts(self) -> dict[str, object]:
@@ -271,10 +274,10 @@ class CoincidentFit(LevelsFit, FactorFit):
 
     def _highlights(self) -> dict[str, pd.DataFrame]:
         tables = {
-            title: with_errors(table(self, vars(self)), table(self, self.parameter_errors))
+            title: with_errors(table(self._structure, vars(self)), table(self._structure, self.parameter_errors))
             for title, table in (("parameters (standard errors)", parameter_table), ("indexes", index_table))
         }
-        tests = self._test_table()[["n", "ljung_box_p", "jarque_bera_p"]]
+        tests = self.innovation_tests().to_frames()["innovation_tests"][["n", "ljung_box_p", "jarque_bera_p"]]
         return {title: table for title, table in tables.items() if not table.empty} | {"innovations": tests}
 
     def _figures(self) -> dict[str, Callable[[], "Figure"]]:
@@ -283,8 +286,8 @@ class CoincidentFit(LevelsFit, FactorFit):
         def indexes() -> "Figure":
             names = [*self.factor_names, *(f"change of {name}" for name in self.factor_names)]
             paths = frame(torch.cat([self.factors, self.factor_changes], 1), self.periods, names)
-            reach = 1.96 * frame(torch.cat([self.factor_errors, self.factor_change_errors], 1), self.periods, names)
-            return plot_factors(paths, paths - reach, paths + reach)
+            errors = frame(torch.cat([self.factor_errors, self.factor_change_errors], 1), self.periods, names)
+            return plot_factors(paths, paths - critical_value() * errors, paths + critical_value() * errors)
 
         s = self._structure
         levels, others = self._level_figures(s.columns, s.conversions), super()._figures() | {"factors": indexes}

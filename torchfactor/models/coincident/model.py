@@ -13,18 +13,21 @@ from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.loop import Callback
 from torchfactor.core.maximise import maximise
 from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.core.renamed import FormerName, Unchosen
 from torchfactor.core.status import Status
 from torchfactor.models.coincident import start
 from torchfactor.models.coincident.evaluate import evaluate
 from torchfactor.models.coincident.fit import CoincidentFit, Earlier, Internal
-from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Free, Structure
+from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Free, Options, Structure
 from torchfactor.models.coincident.system import Blueprint, Indexes
 from torchfactor.models.common.base import Context
 from torchfactor.models.common.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
 from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.levels.aggregation import CONVERSIONS
-from torchfactor.models.common.levels.fit import LevelsModel, in_type, warn
+from torchfactor.models.common.levels.model import LevelsModel
+from torchfactor.models.common.levels.problem import in_type
+from torchfactor.models.common.levels.screening import warn
 
 _LONGEST_LAG = 24
 _MOST_STARTS = 1000
@@ -49,7 +52,8 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
             frequency have order zero unless a list or a mapping says otherwise.
         regressors: columns of the data that are regressors, not series: a list, or a mapping from each to the
             series that it affects.
-        starts: starting points of the search, whose best maximum is kept.
+        n_starts: starting points of the search, whose best maximum is kept.
+        seed: of the random ones among them.
         standardize: report parameters and likelihood for series whose changes have unit variance. The
             estimates themselves are the same either way.
     """
@@ -61,7 +65,9 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
     loading_lags: int = field(default=0, kw_only=True)
     idiosyncratic_lags: int | Sequence[int] | Mapping[Any, int] = field(default=2, kw_only=True)
     regressors: Sequence[Hashable] | Mapping[Any, Sequence[Hashable] | None] = field(default=(), kw_only=True)
-    starts: int = field(default=8, kw_only=True)
+    n_starts: int = field(default=Unchosen(8), kw_only=True)
+    starts: Any = field(default=FormerName("n_starts"), kw_only=True, repr=False, compare=False)
+    seed: int = field(default=0, kw_only=True)
     max_iter: int = field(default=1000, kw_only=True)
 
     _per_series: ClassVar[tuple[str, ...]] = ("aggregation", "ratios", "idiosyncratic_lags")
@@ -69,7 +75,8 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_int("loading_lags", self.loading_lags, 0, _LONGEST_LAG)
-        require_int("starts", self.starts, 1, _MOST_STARTS)
+        require_int("n_starts", self.n_starts, 1, _MOST_STARTS)
+        require_int("seed", self.seed, 0)
         if not _is_list(self.indexes) or not self.indexes:
             raise OptionError(f"indexes must list each index's order, or (order, theta), not {self.indexes!r}")
         frozen: dict[str, Any] = {"indexes": tuple(map(_index, self.indexes)), "cumulate": _names(self.cumulate)}
@@ -84,11 +91,14 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
         if self.ratios is not None:
             checks["ratios"] = lambda name, value: require_int(name, value, 1, MAX_HORIZON)
         frozen |= {name: _per_series(name, getattr(self, name), check) for name, check in checks.items()}
-        for name, value in frozen.items():
+        for name, value in (frozen | {"n_starts": int(self.n_starts)}).items():
             object.__setattr__(self, name, value)
 
+    def _structure(self, labels: Labels) -> Structure:
+        return Structure(labels, Options(*(getattr(self, name) for name in Options._fields)))
+
     def _check(self, labels: Labels) -> None:
-        if (count := Structure(self, labels).n_series) <= len(self.indexes):
+        if (count := self._structure(labels).n_series) <= len(self.indexes):
             raise OptionError(f"{len(self.indexes)} index(es) need more series than that, not {count}")
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> CoincidentFit:
@@ -100,25 +110,27 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
         return super()._fit_unscreened(given, backend)
 
     def _check_dates(self, given: Input) -> None:
-        structure = Structure(self, given.labels)
+        structure = self._structure(given.labels)
         ratios = dict(zip(structure.columns, structure.ratios, strict=True))
         warn_if_periods_skipped(given.labels)
         warn_if_dated_by_first_month(given, [ratios.get(column, 1) for column in range(given.data.shape[2])])
 
     def _solve(self, context: Context) -> CoincidentFit:
         sample, earlier = context.sample, in_type(context.carried, torch.float64)
-        structure, data = Structure(self, sample.labels), sample.data.double()
+        structure, data = self._structure(sample.labels), sample.data.double()
         problem = Indexes(structure, data, sample.lengths)
-        moves, held = start.changes(problem), earlier is not None and earlier.hold
-        faults = start.screen(problem, moves, held)
+        moves, fixed = start.changes(problem), earlier is not None and earlier.fixed
+        faults = start.screen(problem, moves, fixed)
         sound = faults.status == Status.OK
         self._warn(problem, data, sound)
-        mean, unit = (earlier.mean, earlier.unit) if held else moves[:2]
+        mean, unit = (earlier.mean, earlier.unit) if fixed else moves[:2]
         problem.build(mean, unit, self.likelihood == "diffuse", context.fused)
-        if held:
-            return evaluate(problem, earlier.point, earlier.effects, context, 0 * faults.status, faults.status, faults)
+        if fixed:
+            return evaluate(
+                problem, earlier.point, earlier.effects, context, faults, (0 * faults.status, faults.status)
+            )
 
-        points = start.starting_points(structure, moves, self.starts)
+        points = start.starting_points(structure, moves, self.n_starts, self.seed)
         if earlier is not None:
             points = _resumed(structure, points, earlier, unit)
         inverse = start.rough_covariance(structure, points[:, 0], (~problem.observed.isnan()).sum(1))
@@ -134,14 +146,12 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
             callback=context.callback,
         )
         point = self._identified(structure, best.point)
-        return evaluate(problem, point, None, context, best.n_iter, best.status, faults)
+        return evaluate(problem, point, None, context, faults, (best.n_iter, best.status))
 
     def _at(self, given: Input, parameters: Mapping[str, Tensor], backend: str) -> CoincidentFit:
         """Smooth at a batch of parameters that are in the data's units, and named like the fields of a fit."""
-        s, known = (
-            Structure(self, given.labels),
-            {k: v.to(given.data.device, torch.float64) for k, v in parameters.items()},
-        )
+        s = self._structure(given.labels)
+        known = {name: value.to(given.data.device, torch.float64) for name, value in parameters.items()}
         loadings = known["loadings"][..., None]
         loadings = torch.cat([loadings, known.get("lagged_loadings", loadings[..., :0])], -1)
         ars = [known[name] for name in ("index_ar", "idiosyncratic_ar")]
@@ -151,7 +161,7 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
         growth = (known["drift"] / (1 - ars[1].sum(2)))[..., None]
         effects = torch.cat([0 * growth, growth, known.get("coefficients", growth[..., :0])], 2)
         internal = Internal(point, torch.zeros_like(deviations), torch.ones_like(deviations), effects, effects)
-        earlier = Earlier(*internal[:3], internal.held(Blueprint(s)), None, True)
+        earlier = Earlier(*internal[:3], internal.slopes(Blueprint(s)), None, True)
         return replace(self, standardize=False)._fit_unscreened(replace(given, carried=earlier), backend)
 
     def _identified(self, structure: Structure, point: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""The series' scales, the screening of panels, and starting values for the search."""
+"""The series' scales, the screening of panels, and starting values for the search.
+
+Starts come from principal components of the standardised changes (`moves`), and autoregressions by Burg's method.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +17,7 @@ from torchfactor.core.status import Status
 from torchfactor.models.coincident.structure import Free, Structure
 from torchfactor.models.coincident.system import Indexes
 from torchfactor.models.common.levels.aggregation import neighbours
-from torchfactor.models.common.levels.fit import Faults, collinear
+from torchfactor.models.common.levels.screening import Faults, collinear
 
 _FILTER_LENGTH = 24
 
@@ -32,12 +35,8 @@ def changes(problem: Indexes) -> Changes:
     previous = torch.nn.functional.pad(neighbours(seen)[0], (0, 0, 1, -1), value=-1)
     moves = (per_row - per_row.gather(1, previous.clamp_min(0))).masked_fill(previous < 0, torch.nan)
     moves = per_row.where(cumulated, moves)
-    gaps = (
-        (problem.rows[:, None] - previous)
-        .masked_fill(cumulated, 1)
-        .to(moves.dtype)
-        .masked_fill(moves.isnan(), torch.nan)
-    )
+    gaps = (problem.rows[:, None] - previous).masked_fill(cumulated, 1).to(moves.dtype)
+    gaps = gaps.masked_fill(moves.isnan(), torch.nan)
     moves = (moves - gaps * moves.nansum(1, keepdim=True) / gaps.nansum(1, keepdim=True)) / gaps.sqrt()
     spread = (moves.square().nansum(1) / ((~moves.isnan()).sum(1) - 1)).sqrt()
     # Averaging over a period hides this share of a random walk's variance (Working 1960).
@@ -48,16 +47,16 @@ def changes(problem: Indexes) -> Changes:
     return Changes(per_row.nanmean(1), spread / spread.new_tensor(kept).sqrt(), moves / spread[:, None])
 
 
-def screen(problem: Indexes, moves: Changes, held: bool) -> Faults:
-    """Find the panels that cannot be fitted, or to which held parameters cannot be applied."""
+def screen(problem: Indexes, moves: Changes, fixed: bool) -> Faults:
+    """Find the panels that cannot be fitted, or to which fixed parameters cannot be applied."""
     s, seen = problem.structure, ~problem.observed.isnan()
     faults, numbers = Faults(seen), range(s.n_series)
     faults.note(Status.INFINITE_VALUE, problem.observed.isinf().any(1), s.columns)
     faults.note(Status.INFINITE_VALUE, problem.terms[..., 2:].isinf().any(1), s.regressors)
     faults.note(Status.OFF_GRID, (seen & ~problem.ends).any(1), s.columns)
-    needed = [1 if held else s.fewest_observations(i) for i in numbers]
+    needed = [1 if fixed else s.fewest_observations(i) for i in numbers]
     faults.note(Status.TOO_SHORT, seen.sum(1) < problem.rows.new_tensor(needed), s.columns)
-    if held:
+    if fixed:
         return faults
     first, last = first_true(seen), last_true(seen)
     overlaps = (first[:, :, None] < last[:, None]) & (last[:, :, None] > first[:, None])
@@ -77,7 +76,7 @@ def screen(problem: Indexes, moves: Changes, held: bool) -> Faults:
     return faults
 
 
-def starting_points(structure: Structure, moves: Changes, count: int) -> Tensor:
+def starting_points(structure: Structure, moves: Changes, count: int, seed: int) -> Tensor:
     """Return (batch, count, parameters).
 
     The first starts give principal components to the indexes in every rotation of their order. Of the later
@@ -96,7 +95,7 @@ def starting_points(structure: Structure, moves: Changes, count: int) -> Tensor:
     for k in range(s.n_indexes):
         slow[:, k] = rotations[(k + 1) % s.n_indexes].angles[:, k]
     points = [s.pack(rotation) for rotation in rotations[:count]]
-    noise = Streams.seeded("coincident", count, values.device).normal(sum(s.sizes))
+    noise = Streams.seeded(f"coincident {seed}" if seed else "coincident", count, values.device).normal(sum(s.sizes))
     for number in range(len(points), count):
         (loadings, angles, deviations), shake = rotations[number % s.n_indexes], s.unpack(noise[number, None])
         if (number - s.n_indexes) % 3 == 2:

@@ -1,8 +1,11 @@
-"""The options of a coincident index, resolved against the series' names, and the parameters that they imply."""
+"""The options of a coincident index, resolved against the series' names, and the parameters that they imply.
+
+Source: model (3) of Frale (2008). A `process` is an index or an idiosyncratic part, and a `point` is `Free`, flattened.
+"""
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -12,11 +15,20 @@ from torchfactor.core.autoregression import bounded, stationary_autoregression
 from torchfactor.core.errors import OptionError
 from torchfactor.models.common.inputs import Labels
 
-if TYPE_CHECKING:
-    from torchfactor.models.coincident.model import CoincidentIndex
-
 # Added to each idiosyncratic variance, on the scale on which a series' changes have unit variance.
 VARIANCE_FLOOR = 1e-8
+
+
+class Options(NamedTuple):
+    """The options of `CoincidentIndex` that shape its system."""
+
+    indexes: tuple[tuple[int, float], ...]
+    aggregation: Any
+    ratios: Any
+    cumulate: tuple[Hashable, ...]
+    loading_lags: int
+    idiosyncratic_lags: Any
+    regressors: Any
 
 
 class Free(NamedTuple):
@@ -45,12 +57,12 @@ class Structure:
         filters: for the same processes, the weights that turn the autoregression into the change of the level.
     """
 
-    def __init__(self, model: "CoincidentIndex", labels: Labels) -> None:
+    def __init__(self, labels: Labels, options: Options) -> None:
         names = labels.series[0]
-        given = model.regressors if isinstance(model.regressors, Mapping) else dict.fromkeys(model.regressors)
+        given = options.regressors if isinstance(options.regressors, Mapping) else dict.fromkeys(options.regressors)
         self.regressors = [_position("regressors", name, names) for name in given]
         self.columns = [column for column in range(len(names)) if column not in self.regressors]
-        self.names = names[self.columns]
+        self.names, self.regressor_names = names[self.columns], names[self.regressors]
         targets = [
             range(len(self.names)) if series is None else [_position("regressors", s, self.names) for s in series]
             for series in given.values()
@@ -60,22 +72,23 @@ class Structure:
         found = labels.ratios or (1,) * len(names)
         if any(found[column] > 1 for column in self.regressors):
             raise OptionError("regressors must have the frequency of the rows")
-        self.ratios = self._per_series("ratios", model.ratios, [found[column] for column in self.columns])
+        self.ratios = self._per_series("ratios", options.ratios, [found[column] for column in self.columns])
         for name, column, ratio in zip(self.names, self.columns, self.ratios, strict=True):
             if found[column] not in (1, ratio):
                 raise OptionError(f"ratios gives {name!r} {ratio} rows a period, but the panel gives {found[column]}")
-        self.conversions = self._per_series("aggregation", model.aggregation, ["sum"] * len(self.names))
-        cumulated = [_position("cumulate", name, self.names) for name in model.cumulate]
+        self.conversions = self._per_series("aggregation", options.aggregation, ["sum"] * len(self.names))
+        cumulated = [_position("cumulate", name, self.names) for name in options.cumulate]
         self.cumulated = [number in cumulated for number in range(len(self.names))]
 
-        lags = model.idiosyncratic_lags
+        lags = options.idiosyncratic_lags
         usual = [(lags if isinstance(lags, int) else 2) * (ratio == 1) for ratio in self.ratios]
         own = usual if isinstance(lags, int) else self._per_series("idiosyncratic_lags", lags, usual)
-        self.n_series, self.n_indexes, self.loading_lags = len(self.names), len(model.indexes), model.loading_lags
-        self.orders = [order for order, _ in model.indexes] + own
+        self.n_series, self.n_indexes, self.loading_lags = len(self.names), len(options.indexes), options.loading_lags
+        self.index_names = [f"index {number + 1}" for number in range(self.n_indexes)]
+        self.orders = [order for order, _ in options.indexes] + own
         self.filters = [
             [math.comb(order, lag) * (-theta) ** lag for lag in range(order + 1 if theta else 1)]
-            for order, theta in model.indexes
+            for order, theta in options.indexes
         ] + [[1.0]] * self.n_series
         self.longest = max(self.orders)
         self.depth = max(map(self.kept_lags, range(len(self.orders))))
@@ -117,14 +130,14 @@ class Structure:
     def change_variances(self, params: Params) -> Tensor:
         """Return the variances (batch, series, indexes + 1) that each process gives each series' changes."""
         lags = self.loading_lags
-        reach = max(map(len, self.filters)) + lags
+        span = max(map(len, self.filters)) + lags
         unit = params.autocovariances[:, : self.n_indexes]
-        for _ in range(self.depth, reach):
+        for _ in range(self.depth, span):
             following = (unit.flip(-1)[..., : self.longest] * params.autoregressions[:, : self.n_indexes]).sum(-1)
             unit = torch.cat([unit, following[..., None]], -1)
-        positions = torch.arange(reach, device=unit.device)
+        positions = torch.arange(span, device=unit.device)
         shifted = [
-            [[0.0] * lag + weights + [0.0] * (reach - lag - len(weights)) for lag in range(lags + 1)]
+            [[0.0] * lag + weights + [0.0] * (span - lag - len(weights)) for lag in range(lags + 1)]
             for weights in self.filters[: self.n_indexes]
         ]
         weights = torch.einsum("bnrl,rlj->bnrj", params.loadings, unit.new_tensor(shifted))

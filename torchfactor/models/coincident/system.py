@@ -18,9 +18,9 @@ from torch import Tensor
 from torchfactor.core.limits import check_state_size
 from torchfactor.models.coincident.structure import Structure
 from torchfactor.models.common.levels.aggregation import Cumulator, Drivers, aggregate, rows_needed, total_weight
-from torchfactor.models.common.levels.fit import Estimates, Problem
+from torchfactor.models.common.levels.problem import Estimates, Problem
 from torchfactor.statespace.diffuse import augmented
-from torchfactor.statespace.diffuse.sparse import ONE, Layout, Moments, Part, System, holding
+from torchfactor.statespace.diffuse.sparse import ONE, Layout, Moments, Part, System, with_known_effects
 
 # A linear function: weights by position in the flattened `Params`, where `ONE` stands for a constant.
 Linear = dict[int, float]
@@ -37,7 +37,7 @@ class Blueprint:
         self.lower = [number for number, ratio in enumerate(s.ratios) if ratio > 1]
         self.value_rows = [s.n_series + self.lower.index(i) if i in self.lower else i for i in range(s.n_series)]
         self.first_index_row = s.n_series + len(self.lower)
-        # Effects as (series, term): the levels (0) come first, since they alone are never held; then the drifts
+        # Effects as (series, term): the levels (0) come first, since they alone are never fixed; then the drifts
         # (1) and the regressors.
         self.effects = [(i, 0) for i in range(s.n_series) if not s.cumulated[i]]
         self.n_levels = len(self.effects)
@@ -183,10 +183,10 @@ class Indexes(Problem):
         integrated = plan.layout.effects * diffuse
         self.system = System(plan.layout, self.standardized, mean[:, :0], drivers.stacked(), integrated, False, fused)
 
-    def at(self, point: Tensor, held: Tensor | None = None) -> None:
-        """Set the parameters and, if they are held, the effects other than the levels."""
+    def at(self, point: Tensor, fixed: Tensor | None = None) -> None:
+        """Set the parameters and, if they are fixed, the effects other than the levels."""
         system = replace(self.system, coefficients=self.blueprint.coefficients(point))
-        self.system = system if held is None else holding(system, held)
+        self.system = system if fixed is None else with_known_effects(system, fixed)
 
     def within(self, values: Tensor) -> Tensor:
         return values.masked_fill((self.rows >= self.lengths[:, None])[..., None], torch.nan)
@@ -197,11 +197,10 @@ class Indexes(Problem):
         exact = ~self.observed.isnan()
         direct = exact & (self.rows.new_tensor(self.structure.ratios) == 1)
         between = ~(self.ends & self.complete)
+        totals = self.observed.where(exact, mean[..., :count] * self.unit + self.mean * self.weights)
         return Estimates(
             self.observed.where(direct, mean[..., own] * self.unit + self.mean),
             (errors[..., own] * self.unit).masked_fill(direct, 0),
-            self.observed.where(exact, mean[..., :count] * self.unit + self.mean * self.weights).masked_fill(
-                between, torch.nan
-            ),
+            totals.masked_fill(between, torch.nan),
             (errors[..., :count] * self.unit).masked_fill(exact, 0).masked_fill(between, torch.nan),
         )

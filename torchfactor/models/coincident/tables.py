@@ -1,23 +1,19 @@
 """Tables of a single panel's parameters, laid out like Tables 2 and 3 of Frale (2008)."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchfactor.models.coincident.structure import Structure
 from torchfactor.models.common.summary import frame
 
-if TYPE_CHECKING:
-    from torchfactor.models.coincident.fit import CoincidentFit
 
-
-def parameter_table(fit: "CoincidentFit", values: Mapping[str, Tensor]) -> pd.DataFrame:
+def parameter_table(s: Structure, values: Mapping[str, Tensor]) -> pd.DataFrame:
     """Lay out estimates or their errors with a column per series; NaN where a series has no such parameter."""
-    s, indexes = fit._structure, fit.factor_names
+    indexes, regressors = s.index_names, s.regressor_names
     lagged = [f"{name}, lag {lag + 1}" for name in indexes for lag in range(s.loading_lags)]
-    regressors = fit.sample.labels.series[0][s.regressors]
     affected = np.array([[k in numbers for k in range(len(regressors))] for numbers in s.affected], bool)
     parts = [
         frame(values["loadings"], s.names, indexes),
@@ -30,10 +26,9 @@ def parameter_table(fit: "CoincidentFit", values: Mapping[str, Tensor]) -> pd.Da
     return pd.concat(parts, axis=1).T
 
 
-def index_table(fit: "CoincidentFit", values: Mapping[str, Tensor]) -> pd.DataFrame:
+def index_table(s: Structure, values: Mapping[str, Tensor]) -> pd.DataFrame:
     """Lay out the indexes' autoregressions, or their errors, with a column per index."""
-    s = fit._structure
-    return _autoregressions(values["index_ar"], pd.Index(fit.factor_names), s.orders[: s.n_indexes]).T
+    return _autoregressions(values["index_ar"], pd.Index(s.index_names), s.orders[: s.n_indexes]).T
 
 
 def with_errors(estimates: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:

@@ -14,7 +14,8 @@ from torchfactor.core.loop import Callback
 from torchfactor.core.status import Status
 from torchfactor.models.common.forecast import Forecast
 from torchfactor.models.common.inputs import Labels
-from torchfactor.models.common.levels.fit import LevelsFit, lengthened
+from torchfactor.models.common.levels.fit import LevelsFit
+from torchfactor.models.common.levels.problem import lengthened
 from torchfactor.models.common.summary import frame
 from torchfactor.models.disaggregation.inputs import default_names, gather_pair
 from torchfactor.models.disaggregation.search import standard_error
@@ -31,7 +32,7 @@ class Earlier(NamedTuple):
     variance: Tensor
     slopes: Tensor  # the coefficients that are not starting values
     origin: Tensor  # the row of the new panel in which the earlier trend was one; NaN without dates
-    hold: bool
+    fixed: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,7 +57,7 @@ class DisaggregationFit(LevelsFit):
 
     @property
     def coefficient_names(self) -> list[Hashable]:
-        return [*self.model._starting_values(), *self.model._slopes(self.series[1:].tolist())]
+        return [*self.model._spec.starting_values(), *self.model._spec.slopes(self.series[1:].tolist())]
 
     @property
     def coefficient_errors(self) -> Tensor:
@@ -65,10 +66,11 @@ class DisaggregationFit(LevelsFit):
     @cached_property
     def rho_error(self) -> Tensor:
         """The standard error of `rho`; NaN if that was not estimated, or lies on a bound."""
-        if self.held or not self.model._estimates_rho:
+        if self.held or not self.model._spec.estimates_rho:
             return torch.full_like(self.rho, torch.nan)
         fits = self.as_batch()
-        return standard_error(fits._problem(0), fits.rho.double()).to(self.rho).reshape(self.rho.shape)
+        error = standard_error(fits._problem(0), fits.rho.double(), self.model.rho_bounds)
+        return error.to(self.rho).reshape(self.rho.shape)
 
     def forecast(self, steps: int, level: float = 0.95, *, aggregated: bool = False, backcasts: int = 0) -> Forecast:
         """Continue `values`, or with `aggregated` the `aggregates`, for some rows after the last.
@@ -78,14 +80,14 @@ class DisaggregationFit(LevelsFit):
         return self._forecast(steps, level, aggregated, backcasts)
 
     def apply(self, target: Any, indicators: Any = None) -> Self:
-        """Disaggregate other data with rho, the variance and the coefficients held; starting values are found anew."""
+        """Disaggregate other data with rho, the variance and the coefficients fixed; starting values are found anew."""
         return self._again(target, indicators, True, None)
 
     def refit(self, target: Any, indicators: Any = None, *, callback: Callback | None = None) -> Self:
         """Estimate the model on other data, with this rho as one more start."""
         return self._again(target, indicators, False, callback)
 
-    def _again(self, target: Any, indicators: Any, hold: bool, callback: Callback | None) -> Self:
+    def _again(self, target: Any, indicators: Any, fixed: bool, callback: Callback | None) -> Self:
         ratio = self.sample.labels.ratios[0]
         given = gather_pair(target, indicators, ratio, self.status.device, self.values.dtype)
         theirs = given.labels.series[0]
@@ -94,21 +96,21 @@ class DisaggregationFit(LevelsFit):
         else:  # Only the indicators are matched by name.
             theirs = theirs[1:].insert(0, self.series[0])
         given = replace(given, labels=replace(given.labels, series=(theirs,)))
-        return self._resume(given, hold, callback)
+        return self._resume(given, fixed, callback)
 
-    def _handover(self, fits: Self, labels: Labels, hold: bool) -> Earlier:
+    def _handover(self, fits: Self, labels: Labels, fixed: bool) -> Earlier:
         old, new = (
             fits.status.new_tensor([_first_date(index) for index in each.periods], dtype=torch.float64)
             for each in (self.sample.labels, labels)
         )
-        slopes = fits.coefficients[:, len(self.model._starting_values()) :]
-        return Earlier(fits.rho, fits.variance, slopes, fits.first_row + old - new, hold)
+        slopes = fits.coefficients[:, len(self.model._spec.starting_values()) :]
+        return Earlier(fits.rho, fits.variance, slopes, fits.first_row + old - new, fixed)
 
     def _problem(self, steps: int, **future: Any) -> Regression:
         data, ratio = lengthened(self.sample.data, steps), self.sample.labels.ratios[0]
-        problem = Regression(self.model, data, self.sample.lengths + steps, ratio, self.backend == "fused")
+        problem = Regression(self.model._spec, data, self.sample.lengths + steps, ratio, self.backend == "fused")
         variance, problem.slopes = self.variance.double(), self.coefficients.double()
-        problem.at(self.rho.double(), (variance, problem.slopes[:, problem.n_starts :]) if self.held else None)
+        problem.at(self.rho.double(), (variance, problem.slopes[:, problem.n_initial :]) if self.held else None)
         if not self.held:
             problem.variance = variance
         return problem
@@ -120,7 +122,7 @@ class DisaggregationFit(LevelsFit):
     def _explain(self, status: Status, culprit: int) -> str | None:
         name, model = self.series.tolist()[culprit], self.model
         if status == Status.TOO_SHORT:
-            needed = max(1, len(model._starting_values())) if self.held else self.n_parameters
+            needed = max(1, len(model._spec.starting_values())) if self.held else self.n_parameters
             return f"{status.describe()}, which needs {needed} observations of {name!r} within the indicators' span"
         if status != Status.COLLINEAR:
             return None
@@ -132,7 +134,7 @@ class DisaggregationFit(LevelsFit):
 
     def _coefficient_table(self) -> pd.DataFrame:
         estimates, errors, names = self.coefficients, self.coefficient_errors, self.coefficient_names
-        if self.model._estimates_rho:
+        if self.model._spec.estimates_rho:
             estimates, errors = torch.cat([estimates, self.rho[None]]), torch.cat([errors, self.rho_error[None]])
             names.append("rho")
         from scipy.stats import t as student

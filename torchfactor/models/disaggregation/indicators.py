@@ -1,4 +1,7 @@
-"""Fill the gaps and the ragged edge of indicators, and measure what forecasting them adds to the error."""
+"""Fill the gaps and the ragged edge of indicators, and measure what forecasting them adds to the error.
+
+Each indicator's changes follow an AR(1) around their mean, `drift`, whose coefficient is `persistence`.
+"""
 
 from typing import NamedTuple
 

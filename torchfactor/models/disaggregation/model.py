@@ -17,22 +17,22 @@ from torchfactor.data.panel import Panel
 from torchfactor.models.common.base import Context
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.levels.aggregation import CONVERSIONS
-from torchfactor.models.common.levels.fit import LevelsModel, in_type, warn, warn_if_negative
+from torchfactor.models.common.levels.model import LevelsModel
+from torchfactor.models.common.levels.problem import in_type
+from torchfactor.models.common.levels.screening import warn, warn_if_negative
 from torchfactor.models.disaggregation.fit import DisaggregationFit, Earlier
 from torchfactor.models.disaggregation.inputs import gather_pair, target_first
 from torchfactor.models.disaggregation.search import search
+from torchfactor.models.disaggregation.specification import METHODS, REGRESSIONS, STARTS, WITH_RHO, Specification
 from torchfactor.models.disaggregation.system import Regression
 from torchfactor.statespace.diffuse import augmented
 
-METHODS = ("chow-lin", "fernandez", "litterman", "denton", "adl")
-STARTS = ("stationary", "fixed", "random")
-_REGRESSIONS, _WITH_RHO = METHODS[:3], ("chow-lin", "litterman", "adl")
 # The methods that read each option. Under any other it must keep its default.
 _READERS = {
-    "rho": _WITH_RHO,
-    "rho_bounds": _WITH_RHO,
-    "constant": _REGRESSIONS,
-    "trend": (*_REGRESSIONS, "adl"),
+    "rho": WITH_RHO,
+    "rho_bounds": WITH_RHO,
+    "constant": REGRESSIONS,
+    "trend": (*REGRESSIONS, "adl"),
     "differences": ("adl", "denton"),
     "proportional": ("denton",),
     **dict.fromkeys(("drift", "lags", "start"), ("adl",)),
@@ -137,46 +137,8 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
         return ([target_first(each, target) for each in panel],)
 
     @property
-    def _order(self) -> int:
-        return int(self.method == "denton") if self.differences is None else self.differences
-
-    @property
-    def _second_order(self) -> bool:
-        """Whether the state holds a change beside the level."""
-        return self.method == "litterman" or self._order == (2 if self.method == "denton" else 1)
-
-    @property
-    def _unit_root(self) -> bool:
-        """Whether a one stands in the place of rho."""
-        return self.method == "fernandez" or (self.method == "denton" and self._order > 0)
-
-    @property
-    def _lagged(self) -> bool:
-        return self.method == "adl" and self.lags == 1
-
-    @property
-    def _intercept(self) -> bool:
-        """Whether there is a constant that is more than the starting value of a random walk."""
-        return self.drift if self.method == "adl" else self.constant and self.method == "chow-lin"
-
-    @property
-    def _estimates_rho(self) -> bool:
-        return self.rho is None and self.method in _WITH_RHO
-
-    def _starting_values(self) -> list[str]:
-        if self.method in _REGRESSIONS:
-            return ["constant"] * (self.constant and not self._intercept)
-        return ["initial level", "initial change"][: self._order + (self.start != "stationary")]
-
-    def _slopes(self, indicators: Sequence[Hashable]) -> list[Hashable]:
-        if self.method == "denton":
-            return []
-        names: list[Hashable] = ["drift" if self.method == "adl" else "constant"] * self._intercept
-        lagged = [f"{name} (lag 1)" for name in indicators] * self._lagged
-        return [*names, *["trend"] * self.trend, *indicators, *lagged]
-
-    def _n_parameters(self, count: int) -> int:
-        return len(self._starting_values()) + len(self._slopes(range(count))) + self._estimates_rho + 1
+    def _spec(self) -> Specification:
+        return Specification(*(getattr(self, name) for name in Specification._fields))
 
     def _check(self, labels: Labels) -> None:
         count, ratio = len(labels.series[0]) - 1, labels.ratios[0]
@@ -191,21 +153,21 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
 
     def _solve(self, context: Context) -> DisaggregationFit:
         sample, earlier = context.sample, in_type(context.carried, torch.float64)
-        held = earlier is not None and earlier.hold
-        problem = Regression(self, sample.data.double(), sample.lengths, sample.labels.ratios[0], context.fused)
-        faults = problem.screen(held)
+        fixed = earlier is not None and earlier.fixed
+        problem = Regression(self._spec, sample.data.double(), sample.lengths, sample.labels.ratios[0], context.fused)
+        faults = problem.screen(fixed)
         rho = problem.rho + (self.rho or 0.0)
         n_iter, status = torch.zeros_like(faults.status), faults.status
-        if held:
+        if fixed:
             rho, earlier = earlier.rho, self._redated(earlier, problem.first[:, 0])
-        elif self._estimates_rho:
+        elif self._spec.estimates_rho:
             guess = None if earlier is None else earlier.rho
-            rho, n_iter, status = search(problem, guess, context.callback)
-        problem.at(rho, (earlier.variance, earlier.slopes) if held else None)
+            rho, n_iter, status = search(problem, guess, self.rho_bounds, self.max_iter, self.tol, context.callback)
+        problem.at(rho, (earlier.variance, earlier.slopes) if fixed else None)
         (loglik, effects, effect_cov, squares), rows = augmented.smooth(problem.system)
 
         count = problem.used.sum(1)
-        if held:
+        if fixed:
             variance, effects = earlier.variance, torch.cat([effects, earlier.slopes], 1)
             effect_cov = torch.nn.functional.pad(effect_cov, (0, earlier.slopes.shape[1]) * 2, value=torch.nan)
         else:
@@ -219,14 +181,14 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
             faults.note(Status.COLLINEAR, culprits.bool() & singular[:, None], positions)
         sound = faults.status == Status.OK
         self._warn(problem, sound)
-        warn_if_negative(estimates, problem.target[..., None], sample.labels.series[0][:1], sound)
+        warn_if_negative(estimates.values, problem.target[..., None], sample.labels.series[0][:1], sound)
         fit = DisaggregationFit(
             **faults.common(context, n_iter, status),
             **{name: part[..., 0] for name, part in estimates._asdict().items()},
             loglik=loglik,
             n_observations=count,
-            n_parameters=self._n_parameters(sample.data.shape[2] - 1),
-            held=held,
+            n_parameters=self._spec.n_parameters(sample.data.shape[2] - 1),
+            held=fixed,
             rho=rho,
             variance=variance,
             coefficients=effects,
@@ -236,8 +198,8 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
         return in_type(fit, sample.data.dtype)
 
     def _redated(self, earlier: Earlier, first: Tensor) -> Earlier:
-        """Move the held constant along the trend, which counts from each sample's own first row."""
-        if not (self.trend and self._intercept):
+        """Move the fixed constant along the trend, which counts from each sample's own first row."""
+        if not (self.trend and self._spec.intercept):
             return earlier
         slopes = earlier.slopes.clone()
         slopes[:, 0] += slopes[:, 1] * (first - earlier.origin).nan_to_num(0.0)

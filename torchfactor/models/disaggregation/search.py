@@ -1,8 +1,11 @@
-"""The search for rho. Its likelihood often has two peaks, so the climb starts from those of a grid."""
+"""The search for rho, with the coefficients and the variance concentrated out (Frale 2008, section 2).
+
+The likelihood often has two peaks, so the climb starts from those of a grid. `point` is the free parameter that
+`bounded` turns into rho, and a `height` is a log likelihood.
+"""
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,16 +24,16 @@ _ZIGZAG, _ZIGZAG_MARGIN = -0.8, 1.92
 _NEAR_BOUND = 0.2
 
 
-class Found(NamedTuple):
-    rho: Tensor
-    n_iter: Tensor
-    status: Tensor
-
-
-def search(problem: Regression, guess: Tensor | None, callback: Callback | None) -> Found:
-    """Maximise the likelihood over rho, with `guess` (batch,) as one more start."""
-    model, system = problem.model, problem.centred()
-    low, high = model.rho_bounds
+def search(
+    problem: Regression,
+    guess: Tensor | None,
+    bounds: tuple[float, float],
+    max_iter: int,
+    tol: float,
+    callback: Callback | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Maximise the likelihood over rho, with `guess` (batch,) as one more start. Return rho, iterations and status."""
+    system, (low, high) = problem.centred(), bounds
 
     def build(point: Tensor) -> Tensor:
         return coefficients(bounded(point[:, 0], low, high))
@@ -42,35 +45,27 @@ def search(problem: Regression, guess: Tensor | None, callback: Callback | None)
     # ties for the positive value: stocks seen at an even ratio cannot tell rho from its negative.
     grid = torch.pi * (0.5 - (torch.arange(_GRID_POINTS).to(system.data) + 0.5) / _GRID_POINTS)
     heights = torch.stack([height(values) for values in build(grid[:, None])], 1)
-    cancels = model.conversion in ("sum", "mean") and problem.ratio % 2 == 0
+    cancels = problem.spec.conversion in ("sum", "mean") and problem.ratio % 2 == 0
     suspect = (bounded(grid, low, high) < _ZIGZAG) & cancels
     starts, width = _peaks(grid, heights.nan_to_num(-torch.inf, -torch.inf, -torch.inf), suspect)
     if guess is not None:
         guess = unbounded(guess.masked_fill((guess < _ZIGZAG) & cancels, torch.nan), low, high)
         starts = torch.cat([starts, guess[:, None]], 1)
-    best = maximise(
-        partial(augmented.score_through, build),
-        system,
-        starts[..., None],
-        width[:, None, None],
-        max_iter=model.max_iter,
-        tol=model.tol,
-        callback=callback,
-    )
+    objective, inverse = partial(augmented.score_through, build), width[:, None, None]
+    best = maximise(objective, system, starts[..., None], inverse, max_iter=max_iter, tol=tol, callback=callback)
 
     # Where the likelihood levels off towards a bound, the climb stops short of it.
     point, edge = best.point, best.point.sin().sign() * torch.pi / 2
     if (near := point.cos().abs() < _NEAR_BOUND).any():
-        point = edge.where(near & (height(build(edge)) >= best.value - model.tol)[:, None], point)
-    return Found(bounded(point[:, 0], low, high), best.n_iter, best.status)
+        point = edge.where(near & (height(build(edge)) >= best.value - tol)[:, None], point)
+    return bounded(point[:, 0], low, high), best.n_iter, best.status
 
 
-def standard_error(problem: Regression, rho: Tensor) -> Tensor:
+def standard_error(problem: Regression, rho: Tensor, bounds: tuple[float, float]) -> Tensor:
     """Return the standard error of an estimated rho, from the likelihood's curvature; NaN on a bound."""
     objective = partial(augmented.score_through, lambda point: coefficients(point[:, 0]))
     error = covariance(objective, problem.centred(), rho[:, None])[:, 0, 0].sqrt()
-    low, high = problem.model.rho_bounds
-    return error.masked_fill(torch.minimum(rho - low, high - rho) < 1e-6, torch.nan)
+    return error.masked_fill(torch.minimum(rho - bounds[0], bounds[1] - rho) < 1e-6, torch.nan)
 
 
 def _peaks(grid: Tensor, heights: Tensor, suspect: Tensor) -> tuple[Tensor, Tensor]:

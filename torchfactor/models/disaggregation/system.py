@@ -5,7 +5,6 @@ drive u, which is the target itself; in the other methods u is a residual, and t
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,12 +13,11 @@ from torchfactor.core.rows import first_true, last_true
 from torchfactor.core.status import Status
 from torchfactor.models.common.levels import aggregation
 from torchfactor.models.common.levels.aggregation import Cumulator, Drivers
-from torchfactor.models.common.levels.fit import Estimates, Faults, Problem, collinear
+from torchfactor.models.common.levels.problem import Estimates, Problem
+from torchfactor.models.common.levels.screening import Faults, collinear
 from torchfactor.models.disaggregation.indicators import Filled, Response, fill, forecast_variance
-from torchfactor.statespace.diffuse.sparse import ONE, Layout, Moments, Part, System, holding
-
-if TYPE_CHECKING:
-    from torchfactor.models.disaggregation.model import Disaggregation
+from torchfactor.models.disaggregation.specification import Specification
+from torchfactor.statespace.diffuse.sparse import ONE, Layout, Moments, Part, System, with_known_effects
 
 # Positions in `coefficients`, and the rows of the system.
 _RHO, _VARIANCE, _STATIONARY_VARIANCE, _PAST_SUM, _PAST_TREND = range(5)
@@ -41,81 +39,73 @@ class Regression(Problem):
     A panel's model starts in the first row in which all of its indicators have begun.
     """
 
-    def __init__(self, model: "Disaggregation", data: Tensor, lengths: Tensor, ratio: int, fused: bool) -> None:
-        self.model, self.ratio, self.lengths = model, ratio, lengths
+    def __init__(self, spec: Specification, data: Tensor, lengths: Tensor, ratio: int, fused: bool) -> None:
+        self.spec, self.ratio, self.lengths = spec, ratio, lengths
         self.target, self.given = data[..., 0], data[..., 1:]
         self.rows = torch.arange(data.shape[1], device=data.device)
-        self.cumulator = Cumulator.of(self.target, ratio, model.conversion)
+        self.cumulator = Cumulator.of(self.target, ratio, spec.conversion)
         self.filled: Filled | None = fill(self.given) if self.given.sum().isnan() else None
         self.indicators = self.given if self.filled is None else self.filled.values
         self.first = torch.zeros_like(lengths[:1, None])
         if self.filled is not None:
             self.first = first_true(~self.given.isnan()).amax(1, keepdim=True)
         self.late = bool(self.first.any())
-        reach = self.first + aggregation.rows_needed(ratio, model.conversion) - 1
-        observed = self.target.masked_fill(self.rows < reach, torch.nan)
-        self.used = ~observed.isnan()
+        self.incomplete = self.rows < self.first + aggregation.rows_needed(ratio, spec.conversion) - 1
+        observed = self.target.masked_fill(self.incomplete, torch.nan)[..., None].contiguous()
+        self.used = ~observed[..., 0].isnan()
 
-        self.n_starts = len(model._starting_values())
+        self.n_initial = len(spec.starting_values())
         self.regressors = self._regressors()
-        self.layout = Layout(2 + model._second_order, 2, self.n_starts + len(self.regressors))
+        self.layout = Layout(2 + spec.second_order, 2, self.n_initial + len(self.regressors))
         self.drivers = Drivers(data)
         self._add_process()
-        (self._add_dynamic_regression if model.method == "adl" else self._add_static_regression)()
-        integrated = self.layout.effects * (model.likelihood == "diffuse" or model.method == "denton")
+        (self._add_dynamic_regression if spec.method == "adl" else self._add_static_regression)()
+        integrated = self.layout.effects * (spec.likelihood == "diffuse" or spec.method == "denton")
         rho = data.new_zeros(len(data))
-        self.system = System(
-            self.layout,
-            observed[..., None].contiguous(),
-            coefficients(rho),
-            self.drivers.stacked(),
-            integrated,
-            True,
-            fused,
-        )
+        self.system = System(self.layout, observed, coefficients(rho), self.drivers.stacked(), integrated, True, fused)
         self.rho, self.variance, self.slopes = rho, rho + 1, rho[:, None]
 
-    def screen(self, held: bool) -> Faults:
-        """Find the panels that cannot be fitted, or to which held parameters cannot be applied."""
+    def screen(self, fixed: bool) -> Faults:
+        """Find the panels that cannot be fitted, or to which fixed parameters cannot be applied."""
         faults, count = Faults(self.used), self.given.shape[2]
-        if held or self.model.method == "denton":
+        if fixed or self.spec.method == "denton":
             infinite = torch.cat([self.target[..., None], self.given], 2).isinf().any(1)
             faults.note(Status.INFINITE_VALUE, infinite, list(range(1 + count)))
         faults.note(Status.OFF_GRID, (self.used & ~self.cumulator.end).any(1, keepdim=True), [0])
         if self.filled is not None:
             covered = self.used & ~self.filled.ahead.any(2)
             faults.note(Status.NO_OVERLAP, ~covered.any(1, keepdim=True), [0])
-        needed = max(1, self.n_starts) if held else self.model._n_parameters(count)
+        needed = max(1, self.n_initial) if fixed else self.spec.n_parameters(count)
         faults.note(Status.TOO_SHORT, self.used.sum(1, keepdim=True) < needed, [0])
         return faults
 
     def collinear_indicators(self) -> Tensor:
         """Find the position (batch,) of an indicator that the terms before it explain, once aggregated; or 0."""
-        model, count = self.model, self.given.shape[2]
-        if model.method == "denton" or not count:
+        spec, count = self.spec, self.given.shape[2]
+        if spec.method == "denton" or not count:
             return torch.zeros_like(self.lengths)
         columns = [torch.ones_like(self.target) if each is None else each for each in self.regressors]
-        if self.n_starts and model.method != "adl":
+        if self.n_initial and spec.method != "adl":
             columns.insert(0, torch.ones_like(self.target))
         stacked = torch.stack([column.expand_as(self.target) for column in columns], -1)
-        found = collinear(aggregation.aggregate(stacked, self.ratio, model.conversion) * self.used[..., None])
-        found = found[:, -count * (1 + model._lagged) :]
+        found = collinear(aggregation.aggregate(stacked, self.ratio, spec.conversion) * self.used[..., None])
+        found = found[:, -count * (1 + spec.lagged) :]
         return (first_true(found) % count + 1) * found.any(1)
 
     def centred(self) -> System:
         """Take the target's mean off it, if the effects can absorb that: the likelihood then rounds less."""
-        model, data = self.model, self.system.data
-        free = (model.drift or model.differences == 1) if model.method == "adl" else model.constant
+        spec, data = self.spec, self.system.data
+        free = (spec.drift or spec.differences == 1) if spec.method == "adl" else spec.constant
         return replace(self.system, data=data - data.nanmean(1, keepdim=True)) if free else self.system
 
-    def at(self, rho: Tensor, held: tuple[Tensor, Tensor] | None = None) -> None:
-        """Set rho and, if they are held, the variance and the coefficients that are not starting values."""
+    def at(self, rho: Tensor, fixed: tuple[Tensor, Tensor] | None = None) -> None:
+        """Set rho and, if they are fixed, the variance and the coefficients that are not starting values."""
         self.rho = rho
-        if held is None:
+        if fixed is None:
             self.system = replace(self.system, coefficients=coefficients(rho))
         else:
-            system = replace(self.system, coefficients=coefficients(rho, held[0]), concentrated=False)
-            self.system = holding(system, held[1])
+            system = replace(self.system, coefficients=coefficients(rho, fixed[0]), concentrated=False)
+            self.system = with_known_effects(system, fixed[1])
 
     def innovation_scale(self) -> Tensor:
         return self.variance[:, None, None]
@@ -126,8 +116,7 @@ class Regression(Problem):
             variance += self._indicator_variance(self.filled, rows.mean[..., _VALUE])
         mean, errors = rows.mean, variance.clamp_min_(0).sqrt_()
         outside = (self.rows < self.first) | (self.rows >= self.lengths[:, None])
-        reach = self.first + aggregation.rows_needed(self.ratio, self.model.conversion) - 1
-        masks = {_VALUE: outside, _AGGREGATE: outside | ~self.cumulator.end | (self.rows < reach)}
+        masks = {_VALUE: outside, _AGGREGATE: outside | ~self.cumulator.end | self.incomplete}
         return Estimates(
             *(
                 part[..., row].masked_fill(mask, torch.nan)[..., None]
@@ -137,29 +126,29 @@ class Regression(Problem):
         )
 
     def _indicator_variance(self, filled: Filled, values: Tensor) -> Tensor:
-        model, count = self.model, self.given.shape[2]
+        spec, count = self.spec, self.given.shape[2]
         last = last_true(self.used)[:, None].clamp_min(0)  # A panel without a target has failed already.
         unknown = filled.ahead & ((self.rows > last) & (self.rows < self.lengths[:, None]))[..., None]
-        if model.method != "denton":
-            now = self.slopes[:, -count * (1 + model._lagged) :][:, :count]
-        elif model.proportional:
+        if spec.method != "denton":
+            now = self.slopes[:, -count * (1 + spec.lagged) :][:, :count]
+        elif spec.proportional:
             now = (values / filled.values[..., 0]).gather(1, last)
         else:
             now = torch.ones_like(filled.persistence)
-        lagged = self.slopes[:, -count:] if model._lagged else torch.zeros_like(now)
-        dynamic = model.method == "adl"
-        response = Response(now, lagged, self.rho * dynamic, dynamic and model._second_order)
+        lagged = self.slopes[:, -count:] if spec.lagged else torch.zeros_like(now)
+        dynamic = spec.method == "adl"
+        response = Response(now, lagged, self.rho * dynamic, dynamic and spec.second_order)
         return forecast_variance(filled, unknown, response, self.cumulator)
 
     def _regressors(self) -> list[Tensor | None]:
-        """List the regressors in the order of `Disaggregation._slopes`; None stands for ones."""
-        model = self.model
-        if model.method == "denton":
+        """List the regressors in the order of `Specification.slopes`; None stands for ones."""
+        spec = self.spec
+        if spec.method == "denton":
             return []
-        columns: list[Tensor | None] = [None] * model._intercept
-        columns += [(self.rows - self.first + 1).to(self.target.dtype)] * model.trend
+        columns: list[Tensor | None] = [None] * spec.intercept
+        columns += [(self.rows - self.first + 1).to(self.target.dtype)] * spec.trend
         columns += self.indicators.unbind(2)
-        if model._lagged:
+        if spec.lagged:
             earlier = torch.maximum(self.rows - 1, self.first)[..., None]
             columns += self.indicators.take_along_dim(earlier, 1).unbind(2)
         return columns
@@ -181,32 +170,32 @@ class Regression(Problem):
         That carry-over is free whatever rho is, whereas the first change itself would vanish at rho = 0.
         """
         layout, dtype = self.layout, self.target.dtype
-        if self.n_starts:
+        if self.n_initial:
             first = self.drivers.add((self.rows == self.first).to(dtype))
             for part in (Part.INITIAL, Part.ADDED):
                 layout.add(part, 0, layout.states, driver=first)
-        if self.n_starts == 2:
+        if self.n_initial == 2:
             self._enter(False, layout.states + 1, driver=(self.rows == self.first + 1).to(dtype))
 
     def _add_process(self) -> None:
-        model, layout, add, cumulator = self.model, self.layout, self.drivers.add, self.cumulator
+        spec, layout, add, cumulator = self.spec, self.layout, self.drivers.add, self.cumulator
         last, total = layout.states - 2, layout.states - 1
         for row in range(total):
-            layout.add(Part.TRANSITION, row, last, ONE if model._unit_root else _RHO)
+            layout.add(Part.TRANSITION, row, last, ONE if spec.unit_root else _RHO)
             self._enter(False, row, _VARIANCE)
-            if model.method == "chow-lin" or (model.method == "adl" and model.start == "stationary"):
+            if spec.method == "chow-lin" or (spec.method == "adl" and spec.start == "stationary"):
                 self._enter(True, row, _STATIONARY_VARIANCE)
-            elif not (model.start == "fixed" and model.likelihood == "profile"):
+            elif not (spec.start == "fixed" and spec.likelihood == "profile"):
                 # Beside a diffuse starting value a shock changes nothing, so there "fixed" is "random".
                 self._enter(True, row, _VARIANCE)
-        if model._second_order:
+        if spec.second_order:
             layout.add(Part.TRANSITION, 0, 0)
 
-        scaled = model.method == "denton" and model.proportional and self.given.shape[2]
+        scaled = spec.method == "denton" and spec.proportional and self.given.shape[2]
         size = self.indicators[..., 0] if scaled else None
         weight = cumulator.weight if size is None else cumulator.weight * size
         keep = add(cumulator.keep)
-        plain = size is None and model.conversion == "sum"  # Every weight is one, which spares two drivers.
+        plain = size is None and spec.conversion == "sum"  # Every weight is one, which spares two drivers.
         layout.add(Part.TRANSITION, total, total, driver=keep)
         layout.add(Part.TRANSITION, total, 0, driver=keep if plain else add(cumulator.carry(weight)))
         layout.add(Part.LOADINGS, _AGGREGATE, total)
@@ -214,28 +203,28 @@ class Regression(Problem):
         layout.add(Part.LOADINGS, _VALUE, 0, driver=add(size))
 
     def _add_dynamic_regression(self) -> None:
-        model = self.model
+        spec = self.spec
         self._add_starting_values()
         for number, regressor in enumerate(self.regressors):
-            column = self.layout.states + self.n_starts + number
+            column = self.layout.states + self.n_initial + number
             self._enter(False, column, driver=regressor)
-            if model.start == "stationary":
-                is_trend = model.trend and number == model._intercept
+            if spec.start == "stationary":
+                is_trend = spec.trend and number == spec.intercept
                 self._enter(True, column, *((_PAST_TREND, None) if is_trend else (_PAST_SUM, regressor)))
 
     def _add_static_regression(self) -> None:
-        model, regressors, first = self.model, [None] * self.n_starts + self.regressors, 0
-        if model.method == "denton":
+        spec, regressors, first = self.spec, [None] * self.n_initial + self.regressors, 0
+        if spec.method == "denton":
             self._add_starting_values()
             # The indicator is an offset. A free ratio absorbs it, and then it would only cost digits.
-            absorbed = model.proportional and self.n_starts
+            absorbed = spec.proportional and self.n_initial
             regressors, first = [] if absorbed else list(self.indicators.unbind(2)), self.layout.effects
         for column, regressor in enumerate(regressors, first):
-            if regressor is None and model.conversion != "sum":
+            if regressor is None and spec.conversion != "sum":
                 totals = None
             elif regressor is None:
                 totals = self.target.new_tensor(self.ratio)
             else:
-                totals = aggregation.aggregate(regressor[..., None], self.ratio, model.conversion)[..., 0]
+                totals = aggregation.aggregate(regressor[..., None], self.ratio, spec.conversion)[..., 0]
             self.layout.add(Part.EFFECTS, _AGGREGATE, column, driver=self.drivers.add(totals))
             self.layout.add(Part.EFFECTS, _VALUE, column, driver=self.drivers.add(regressor))

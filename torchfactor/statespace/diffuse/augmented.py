@@ -1,4 +1,8 @@
-"""De Jong's (1991) augmented filter and smoother for sparse systems, on either compute path."""
+"""De Jong's (1991) augmented filter and smoother for sparse systems, on either compute path.
+
+The `effects` are the unknown starting values and regression coefficients. Every mean has a column for each of
+them and one for the constant, so one pass gives their generalised least squares estimates too.
+"""
 
 import functools
 from bisect import bisect_left
@@ -14,6 +18,7 @@ from torch import Tensor
 from torchfactor.core.kernels.launch import Kernel
 from torchfactor.core.linalg import diagonal, outer
 from torchfactor.core.random import Streams
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import concatenate, leaves, take
 from torchfactor.statespace.diffuse.sparse import Layout, Moments, Part, Solution, System, Trace
 from torchfactor.statespace.diffuse.tensor import Pass
@@ -29,8 +34,6 @@ AUGMENTED = Kernel(
     ),
     examples=[{"STATES": 0, "COLUMNS": 0}, {"STATES": 2, "COLUMNS": 4}],
 )
-# Work that keeps a matrix for every period takes the batch in parts of about this many numbers.
-_NUMBERS_PER_PART = 2**25
 # In tiny systems the loops cost more than their arithmetic. A large batch repays a compilation for its sizes.
 _WIDEST_UNROLLED, _FEWEST_UNROLLED = 10, 256
 
@@ -63,7 +66,7 @@ def score(system: System) -> tuple[Tensor, Tensor]:
     if system.fused:
         gradient = system.data.new_empty(system.coefficients.shape)
         return _launch(system, _Task.SCORE, gradient=gradient).loglik, gradient
-    runs = map(Pass, _parts(system, system.layout.states + system.layout.effects + 1))
+    runs = map(Pass, _parts(system))
     return concatenate([(run.solution.loglik, run.score()) for run in runs])
 
 
@@ -81,7 +84,7 @@ def smooth(system: System, joint: bool = False) -> tuple[Solution, Moments]:
     if system.fused:
         moments = Moments(_empty_rows(system, 1), _empty_rows(system, 1 + joint))
         return _launch(system, _Task.SMOOTH, joint, **moments._asdict()), moments
-    runs = map(Pass, _parts(system, system.layout.states + system.layout.effects + 1))
+    runs = map(Pass, _parts(system))
     return concatenate([(run.solution, run.smooth(joint)) for run in runs])
 
 
@@ -91,9 +94,11 @@ def run_filter(system: System, joint: bool = False) -> Filtered:
     return concatenate([_resolve(_trace(part, joint)) for part in _parts(system, width)])
 
 
-def _parts(system: System, width: int) -> list[System]:
+def _parts(system: System, width: int = 0) -> list[System]:
+    """Slice the batch for work that keeps a square matrix for every period, by default as wide as [P | A]."""
+    width = width or system.layout.states + system.layout.effects + 1
     batch, periods, _ = system.data.shape
-    size = max(8, _NUMBERS_PER_PART // (periods * width**2))
+    size = slice_size(periods * width**2, system.data.device, "memory", multiple=8)
     return [take(system, slice(first, first + size)) for first in range(0, batch, size)]
 
 

@@ -92,19 +92,19 @@ class System:
     fused: bool = False
 
 
-def holding(system: System, values: Tensor) -> System:
-    """Fix the last effects at known values (batch, held), by moving their entries to the constant's column."""
+def with_known_effects(system: System, values: Tensor) -> System:
+    """Fix the last effects at known values (batch, known), by moving their entries to the constant's column."""
     old, count = system.layout, system.coefficients.shape[1]
     layout = Layout(old.states, old.rows, old.effects - values.shape[1])
     coefficients = [system.coefficients]
     for entry in old.entries:
-        first_held = old.shape(entry.part)[1] - 1 - values.shape[1]
-        if entry.part in (Part.EFFECTS, Part.ADDED, Part.INITIAL) and entry.column >= first_held:
-            if (held := entry.column - first_held) < values.shape[1]:
+        first_known = old.shape(entry.part)[1] - 1 - values.shape[1]
+        if entry.part in (Part.EFFECTS, Part.ADDED, Part.INITIAL) and entry.column >= first_known:
+            if (number := entry.column - first_known) < values.shape[1]:
                 factor = _after_one(system.coefficients)[:, entry.coefficient + 1]
-                coefficients.append((values[:, held] * factor)[:, None])
+                coefficients.append((values[:, number] * factor)[:, None])
                 entry, count = entry._replace(coefficient=count), count + 1
-            entry = entry._replace(column=first_held)
+            entry = entry._replace(column=first_known)
         layout.entries.append(entry)
     integrated = min(system.integrated, layout.effects)
     return replace(system, layout=layout, coefficients=torch.cat(coefficients, 1), integrated=integrated)

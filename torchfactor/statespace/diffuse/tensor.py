@@ -2,7 +2,9 @@
 
 Observations enter one at a time (Koopman and Durbin 2000), and the state's mean has a column for each effect
 (de Jong 1991). Covariance and mean are kept side by side, as `[P | A]`, because every step treats their rows
-alike. The backward pass keeps `[N | R]` in the same way.
+alike. The backward pass keeps `[N | R]` in the same way, as `adjoint`.
+
+    loading  z    gain  K = P z / F    weight  1 / F    joined  z' [P | A], with the errors v in the place of z' A
 """
 
 import math
@@ -18,7 +20,7 @@ from torchfactor.statespace.diffuse.sparse import Matrix, Moments, Part, Solutio
 class _Update(NamedTuple):
     loading: Tensor  # (batch, states)
     gain: Tensor  # (batch, states)
-    reach: Tensor  # (batch, states + columns): the covariance with the state, then the error
+    joined: Tensor  # (batch, states + columns): the covariance with the state, then the error
     weight: Tensor  # (batch, 1) inverse variance of the error; zero if missing
 
 
@@ -39,13 +41,13 @@ class Pass:
                 state = self._carry(self.parts[Part.TRANSITION].at(period), state)
                 state = state + self.parts[Part.ADDED].at(period)
             state, updates = self._observe(state, period, known[:, period], seen[:, period])
-            errors += [update.reach[:, self.states :].clone() for update in updates]
+            errors += [update.joined[:, self.states :].clone() for update in updates]
             weights += [update.weight for update in updates]
             if keep:
                 self.filtered.append(state)
                 self.updates.append(updates)
         self.errors, self.weights = torch.stack(errors, 1), torch.cat(weights, 1)
-        self.solution, self.emphasis = self._solve(seen.flatten(1))
+        self.solution, self.effect_moments = self._solve(seen.flatten(1))
 
     def _carry(self, transition: Tensor, state: Tensor) -> Tensor:
         moved = transition @ state
@@ -60,12 +62,12 @@ class Pass:
         offsets, updates = pad(offsets, (self.states, 0)), []
         for row in range(series):
             loading, present = loadings[:, row], seen[:, row, None]
-            reach = (loading[:, None] @ state)[:, 0] + offsets[:, row]
-            variance = (reach[:, : self.states] * loading).sum(-1, keepdim=True) + noise[:, row]
+            joined = (loading[:, None] @ state)[:, 0] + offsets[:, row]
+            variance = (joined[:, : self.states] * loading).sum(-1, keepdim=True) + noise[:, row]
             weight = present / variance.where(variance > 0, torch.nan).where(present, 1)
-            gain = reach[:, : self.states] * weight
-            state = state - outer(gain, reach)
-            updates.append(_Update(loading, gain, reach, weight))
+            gain = joined[:, : self.states] * weight
+            state = state - outer(gain, joined)
+            updates.append(_Update(loading, gain, joined, weight))
         return state, updates
 
     def _solve(self, seen: Tensor) -> tuple[Solution, Tensor]:
@@ -91,43 +93,43 @@ class Pass:
         spread = torch.nn.functional.pad(spread, (0, mix.shape[1] - lead) * 2)
         return Solution(loglik, effects, effect_cov, squares), outer(mix, mix) / scale[:, None, None] + spread
 
-    def _absorb(self, later: Tensor, loading: Tensor, push: Tensor, curvature: Tensor) -> Tensor:
+    def _absorb(self, adjoint: Tensor, loading: Tensor, increment: Tensor, curvature: Tensor) -> Tensor:
         """Step back over one observation: add z b' + b z' + c z z' to the square part, and z u' to the rest."""
-        mirrored = outer(push[:, : self.states] + curvature * loading, loading)
-        columns = later.shape[-1] - self.states
-        return later + outer(loading, push) + torch.nn.functional.pad(mirrored, (0, columns))
+        mirrored = outer(increment[:, : self.states] + curvature * loading, loading)
+        columns = adjoint.shape[-1] - self.states
+        return adjoint + outer(loading, increment) + torch.nn.functional.pad(mirrored, (0, columns))
 
     def score(self) -> Tensor:
         """Differentiate the log likelihood with respect to the coefficients, by running the filter in reverse.
 
-        `later` holds twice the gradient with respect to P, then the gradient with respect to A.
+        `adjoint` holds twice the gradient with respect to P, then the gradient with respect to A.
         """
         m, parts = self.states, self.parts
-        later = torch.zeros_like(self.filtered[0])
-        halves = torch.ones_like(later[0, 0])
+        adjoint = torch.zeros_like(self.filtered[0])
+        halves = torch.ones_like(adjoint[0, 0])
         halves[:m] = 0.5
         for period in reversed(range(len(self.filtered))):
             state = self.filtered[period]
             rows = state.new_zeros(len(state), self.system.layout.rows, state.shape[-1] + 1)
-            for row, (loading, gain, reach, weight) in reversed(list(enumerate(self.updates[period]))):
-                error = reach[:, m:] * weight
-                echo, pull = (gain[:, None] @ later)[:, 0], matvec(self.emphasis, error)
-                push = -echo - torch.cat([matvec(later[..., m:], error), pull], -1)
-                curvature = (error * (pull + 2 * echo[:, m:])).sum(-1) + (gain * echo[:, :m]).sum(-1)
+            for row, (loading, gain, joined, weight) in reversed(list(enumerate(self.updates[period]))):
+                error = joined[:, m:] * weight
+                projected, error_score = (gain[:, None] @ adjoint)[:, 0], matvec(self.effect_moments, error)
+                increment = -projected - torch.cat([matvec(adjoint[..., m:], error), error_score], -1)
+                curvature = (error * (error_score + 2 * projected[:, m:])).sum(-1) + (gain * projected[:, :m]).sum(-1)
                 curvature = curvature[:, None] - weight
-                rows[:, row] = torch.cat([matvec(state, push) - gain, push[:, m:], curvature / 2], -1)
-                later = self._absorb(later, loading, push, curvature)
-                state = state + outer(gain, reach)
+                rows[:, row] = torch.cat([matvec(state, increment) - gain, increment[:, m:], curvature / 2], -1)
+                adjoint = self._absorb(adjoint, loading, increment, curvature)
+                state = state + outer(gain, joined)
             parts[Part.LOADINGS].collect(period, rows[..., :m])
             parts[Part.EFFECTS].collect(period, rows[..., m:-1])
             parts[Part.NOISE].collect(period, rows[..., -1:])
-            parts[Part.ADDED if period else Part.INITIAL].collect(period, later * halves)
+            parts[Part.ADDED if period else Part.INITIAL].collect(period, adjoint * halves)
             if period:
                 transition, before = parts[Part.TRANSITION].at(period), self.filtered[period - 1]
-                turned = torch.cat([later[..., :m] @ transition, later[..., m:]], -1)
+                turned = torch.cat([adjoint[..., :m] @ transition, adjoint[..., m:]], -1)
                 parts[Part.TRANSITION].collect(period, turned @ before.mT)
-                later = self._carry(transition.mT, later)
-        total = later.new_zeros(len(later), self.system.coefficients.shape[1] + 1)
+                adjoint = self._carry(transition.mT, adjoint)
+        total = adjoint.new_zeros(len(adjoint), self.system.coefficients.shape[1] + 1)
         for matrix in parts.values():
             total.index_add_(1, matrix.sources, matrix.gradient)
         return total[:, 1:]
@@ -135,21 +137,23 @@ class Pass:
     def smooth(self, joint: bool) -> Moments:
         """Find the rows given all the data, with the uncertainty of the effects included."""
         m, (_, effects, effect_cov, _) = self.states, self.solution
-        later = torch.zeros_like(self.filtered[0])
+        adjoint = torch.zeros_like(self.filtered[0])
         means, variances = [], []
         for period in reversed(range(len(self.filtered))):
-            reach, columns, variance = self._rows(period)
-            echo = reach @ later
-            columns = columns + echo[..., m:]
+            joined, columns, variance = self._rows(period)
+            projected = joined @ adjoint
+            columns = columns + projected[..., m:]
             slopes = columns[..., :-1]
-            variance = variance - echo[..., :m] @ reach.mT + slopes @ effect_cov @ slopes.mT
+            variance = variance - projected[..., :m] @ joined.mT + slopes @ effect_cov @ slopes.mT
             means.append(matvec(slopes, effects) + columns[..., -1])
             variances.append(variance if joint else diagonal(variance).clone())
-            for loading, gain, seen, weight in reversed(self.updates[period]):
-                echo = (gain[:, None] @ later)[:, 0]
-                push = -echo - torch.nn.functional.pad(seen[:, m:] * weight, (m, 0))
-                later = self._absorb(later, loading, push, (gain * echo[:, :m]).sum(-1, keepdim=True) + weight)
-            later = self._carry(self.parts[Part.TRANSITION].at(period).mT, later)
+            for loading, gain, observed, weight in reversed(self.updates[period]):
+                projected = (gain[:, None] @ adjoint)[:, 0]
+                increment = -projected - torch.nn.functional.pad(observed[:, m:] * weight, (m, 0))
+                adjoint = self._absorb(
+                    adjoint, loading, increment, (gain * projected[:, :m]).sum(-1, keepdim=True) + weight
+                )
+            adjoint = self._carry(self.parts[Part.TRANSITION].at(period).mT, adjoint)
         return Moments(torch.stack(means[::-1], 1), torch.stack(variances[::-1], 1))
 
     def trace(self, joint: bool) -> Trace:
@@ -165,5 +169,5 @@ class Pass:
         """Return the filtered rows' covariance with the state, their columns, and their own covariance."""
         loadings = self.parts[Part.LOADINGS].at(period)
         product = loadings @ self.filtered[period]
-        reach, columns = product[..., : self.states], product[..., self.states :]
-        return reach, columns + self.parts[Part.EFFECTS].at(period), reach @ loadings.mT
+        joined, columns = product[..., : self.states], product[..., self.states :]
+        return joined, columns + self.parts[Part.EFFECTS].at(period), joined @ loadings.mT

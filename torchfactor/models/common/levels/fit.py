@@ -1,111 +1,34 @@
-"""What the models of series in levels share: values at the frequency of the rows, and all that follows."""
+"""The result that the models of series in levels share: values at the frequency of the rows."""
 
-import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfactor.core.errors import DataError, TorchfactorWarning
-from torchfactor.core.kernels.backend import use_fused
-from torchfactor.core.limits import MAX_HORIZON, check_cells
-from torchfactor.core.linalg import cholesky, diagonal, ridged
+from torchfactor.core.errors import DataError
+from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.loop import Callback
-from torchfactor.core.options import require_choice, require_flag, require_int
+from torchfactor.core.options import require_flag, require_int
 from torchfactor.core.rows import pick_rows
 from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
-from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.fit import Fit
 from torchfactor.models.common.forecast import Forecast, check_forecast
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.levels.aggregation import total_weight
-from torchfactor.models.common.levels.diagnostics import InnovationTests, innovation_tests
-from torchfactor.models.common.panels import Panels, Sample, over_time
+from torchfactor.models.common.levels.diagnostics import InnovationTests
+from torchfactor.models.common.levels.problem import Estimates, Problem
+from torchfactor.models.common.panels import over_time
 from torchfactor.models.common.summary import frame
 from torchfactor.statespace.diffuse import augmented
-from torchfactor.statespace.diffuse.sparse import LIKELIHOODS, Moments, System
+from torchfactor.statespace.diffuse.sparse import Moments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-T = TypeVar("T")
-L = TypeVar("L", bound="LevelsFit")
-
-
-class Estimates(NamedTuple):
-    """Each is (batch, time, series), in the data's units."""
-
-    values: Tensor
-    standard_errors: Tensor
-    aggregates: Tensor
-    aggregate_errors: Tensor
-
-
-class Problem(ABC):
-    """A batch of data cast as a system. Subclasses translate the system's rows back."""
-
-    system: System
-
-    @abstractmethod
-    def estimates(self, rows: Moments) -> Estimates:
-        """Put the rows into the data's units."""
-
-    def innovation_scale(self) -> Tensor | float:
-        """Return what multiplies the system's variances, as (batch, 1, 1)."""
-        return 1.0
-
-
-class Faults:
-    """Collects why panels cannot be fitted. The first fault that is noted for a panel stands."""
-
-    def __init__(self, like: Tensor) -> None:
-        self.status = torch.zeros(len(like), dtype=torch.int64, device=like.device)
-        self.culprit = self.status - 1
-
-    def note(self, status: Status, found: Tensor, columns: list[int]) -> None:
-        """Take flags (batch, columns) for the series at these positions."""
-        if columns:
-            anywhere, first = found.max(1)
-            new = anywhere & (self.status == Status.OK)
-            self.status = self.status.masked_fill(new, status)
-            self.culprit = self.culprit.new_tensor(columns)[first].where(new, self.culprit)
-
-    def common(self, context: Context, n_iter: Tensor, status: Tensor) -> dict[str, Any]:
-        """Return the fields of `Fit`, with the faults in place of the statuses that estimation gave."""
-        context = replace(context, sample=replace(context.sample, culprit=self.culprit))
-        return context.common(n_iter, status.where(self.status == Status.OK, self.status))
-
-
-def collinear(columns: Tensor) -> Tensor:
-    """Flag (batch, k) each of the columns (batch, time, k) that those before it explain."""
-    gram = columns.mT @ columns
-    return diagonal(cholesky(ridged(gram))).square() <= 1e-11 * diagonal(gram) + 1e-150
-
-
-def lengthened(data: Tensor, steps: int) -> Tensor:
-    """Add empty rows to (batch, time, series), in float64: levels cancel too much for less."""
-    if not steps:
-        return data.double()
-    check_cells(len(data), data.shape[1] + steps, data.shape[2])
-    return torch.nn.functional.pad(data.double(), (0, 0, 0, steps), value=torch.nan)
-
-
-def in_type(tree: T, dtype: torch.dtype) -> T:
-    """Cast the floating tensors of a tree."""
-    return tree_map(lambda values: values.to(dtype) if values.is_floating_point() else values, tree)
-
-
-def warn(message: str, panels: Tensor) -> None:
-    """Warn once if any of the flags (batch,) is set."""
-    if count := int(panels.sum()):
-        where = f" (in {count} of {len(panels)} panels)" * (len(panels) > 1)
-        warnings.warn(message + where, TorchfactorWarning, stacklevel=2)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -162,7 +85,7 @@ class LevelsFit(Fit):
     def innovation_tests(self, lags: int = 12) -> InnovationTests:
         """Test each series' innovations for autocorrelation (Ljung-Box) and normality (Jarque-Bera)."""
         require_int("lags", lags)
-        return innovation_tests(self._wide(self.innovations), lags)
+        return InnovationTests.of(self._wide(self.innovations), lags, self._outputs().series[0])
 
     def problems(self) -> dict[int, str]:
         found = super().problems()
@@ -191,7 +114,8 @@ class LevelsFit(Fit):
         mean, errors = (torch.cat(pieces, 1) for pieces in zip(*parts, strict=True))
         mean, errors = (mean, errors) if self.batched else (mean[0], errors[0])
         units = torch.ones_like(mean[..., 0, :])
-        sample = replace(self.sample, mean=0 * units, scale=units, labels=self._outputs())
+        history = self._wide(getattr(self, names[0]))
+        sample = replace(self.sample, data=history, mean=0 * units, scale=units, labels=self._outputs())
         return replace(Forecast.gaussian(sample, mean, errors.square(), level), backcasts=backcasts)
 
     @cached_property
@@ -224,12 +148,7 @@ class LevelsFit(Fit):
     def _level_frames(self) -> dict[str, pd.DataFrame]:
         names = ("values", "standard_errors", "filtered_values", "filtered_errors", "innovations")
         frames = {name: self._table(getattr(self, name)) for name in (*names, "aggregates", "aggregate_errors")}
-        return frames | {"innovation_tests": self._test_table()}
-
-    def _test_table(self) -> pd.DataFrame:
-        tests = self.innovation_tests()
-        table = frame(torch.stack(tests, -1), self._outputs().series[0], tests._fields)
-        return table.astype({"n": int, "lags": int})
+        return frames | self.innovation_tests().to_frames()
 
     def _likelihood_facts(self) -> dict[str, object]:
         facts = {"log likelihood": self.loglik, "AIC": self.aic, "BIC": self.bic}
@@ -254,7 +173,7 @@ class LevelsFit(Fit):
             "innovations": lambda: plot_innovations(self._table(self.innovations)),
         }
 
-    def _resume(self, given: Input, hold: bool, callback: Callback | None) -> Self:
+    def _resume(self, given: Input, fixed: bool, callback: Callback | None) -> Self:
         """Fit new data from these parameters, or under them. One panel's parameters serve any batch."""
         fits, labels = self._one_per_panel(len(given.data)), self.sample.labels
         ours = dict(zip(labels.series[0], labels.ratios, strict=False))
@@ -262,10 +181,10 @@ class LevelsFit(Fit):
             if ours.get(name, ratio) != ratio:
                 raise DataError(f"series {name!r} has {ratio} rows a period, but had {ours[name]} in the fit")
         given = given.with_series(labels.series[0], labels.ratios)
-        carried = self._handover(fits, given.labels, hold)
+        carried = self._handover(fits, given.labels, fixed)
         given = replace(given, batched=given.batched or self.batched, carried=carried)
         return (
-            self.model._fit_unscreened(given, self.backend) if hold else self.model._fit(given, self.backend, callback)
+            self.model._fit_unscreened(given, self.backend) if fixed else self.model._fit(given, self.backend, callback)
         )
 
     # Subclasses provide these.
@@ -274,7 +193,7 @@ class LevelsFit(Fit):
         """Rebuild the system of a batch, with further empty rows."""
         raise NotImplementedError
 
-    def _handover(self, fits: Self, labels: Labels, hold: bool) -> Any:
+    def _handover(self, fits: Self, labels: Labels, fixed: bool) -> Any:
         """Return the tree from which estimation resumes; `fits` has a member for each new panel."""
         raise NotImplementedError
 
@@ -289,52 +208,3 @@ class LevelsFit(Fit):
     def _explain(self, status: Status, culprit: int) -> str | None:
         """Say more than `Status.describe` can about a single panel."""
         raise NotImplementedError
-
-
-@dataclass(frozen=True, kw_only=True)
-class LevelsModel(Model[L]):
-    """Options of the models that are fitted by maximising the augmented filter's likelihood.
-
-    Attributes:
-        likelihood: "profile" maximises over starting values and regression coefficients, and "diffuse"
-            integrates them out (Frale 2008, eq. 14 and 15).
-        tol: a panel stops when its next step promises less gain in log likelihood than this.
-    """
-
-    likelihood: str = "diffuse"
-    tol: float = 1e-9
-
-    _stationary: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_choice("likelihood", self.likelihood, LIKELIHOODS)
-
-    @abstractmethod
-    def _solve(self, context: Context) -> L:
-        """Fit the sample as it was given: the standardised panels are of no use in levels."""
-
-    def _estimate(self, panels: Panels, context: Context) -> L:
-        return self._solve(context)
-
-    def _fit_unscreened(self, given: Input, backend: str) -> L:
-        """Fit where nothing is searched for, and so a constant series does no harm."""
-        self._check(given.labels)
-        zeros, nobody = torch.zeros_like(given.data[:, 0]), torch.full_like(given.lengths, -1)
-        sample = Sample(given.data.clone(), zeros, zeros + 1, given.lengths, nobody, given.labels)
-        fused = use_fused(backend, given.data.device, self._kernels_agree)
-        with torch.no_grad():
-            fits = self._solve(Context(self, sample, fused, None, given.carried))
-        return self._delivered(fits, given.batched)
-
-    @staticmethod
-    def _kernels_agree(device: torch.device) -> bool:
-        return augmented.kernel_agrees(device)
-
-
-def warn_if_negative(estimates: Estimates, data: Tensor, names: pd.Index, sound: Tensor) -> None:
-    """Warn about series whose data (batch, time, series) are never negative, but whose estimates are."""
-    slack = 1e-9 * data.nan_to_num(0.0).amax(1, keepdim=True)
-    odd = (estimates.values < -slack).any(1) & ~(data < 0).any(1) & sound[:, None]
-    listed = ", ".join(repr(name) for name in names[odd.any(0).cpu().numpy()].tolist())
-    warn(f"some estimated values of {listed} are negative, although none of the data is", odd.any(1))

@@ -1,4 +1,4 @@
-// The augmented filter, smoother and score of `augmented_tensor.py`, visiting only the nonzero entries.
+// The augmented filter, smoother and score of `tensor.py`, visiting only the nonzero entries.
 // Sizes are read at launch, so one compilation serves every model, unless STATES and COLUMNS fix them.
 
 enum Part { TRANSITION, LOADINGS, EFFECTS, NOISE, ADDED, INITIAL, TRANSPOSED, PARTS };
