@@ -1,5 +1,6 @@
 """The manual's examples run, its commands run in small, and its links lead somewhere."""
 
+import contextlib
 import os
 import re
 import shlex
@@ -31,6 +32,7 @@ def over(pages):
     return pytest.mark.parametrize("page", pages, ids=[str(page.relative_to(ROOT)) for page in pages])
 
 
+@pytest.mark.slow
 @over([page for page in PAGES if blocks(page, "python")])
 def test_python_examples_run(page, request, tmp_path, monkeypatch):
     code = "\n".join(blocks(page, "python"))
@@ -40,6 +42,7 @@ def test_python_examples_run(page, request, tmp_path, monkeypatch):
     exec(compile(code, str(page), "exec"), {"__name__": "example"})
 
 
+@pytest.mark.slow
 @over([page for page in PAGES if commands(page)])
 def test_commands_compose(page, monkeypatch):
     monkeypatch.chdir(ROOT)
@@ -49,12 +52,16 @@ def test_commands_compose(page, monkeypatch):
                 assert make_plan(composer), words
 
 
-@pytest.fixture
-def example_files(data_dir, tmp_path, monkeypatch):
-    """Work in a folder that holds a file for each name that the commands mention."""
-    data_dir = data_dir.resolve()
-    monkeypatch.setenv("TORCHFACTOR_DATA", str(data_dir))
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(scope="module")
+def example_files(data_dir, tmp_path_factory):
+    """Make a folder that holds a file for each name that the commands mention."""
+    folder, data_dir = tmp_path_factory.mktemp("examples"), data_dir.resolve()
+    with contextlib.chdir(folder):
+        write_examples(data_dir)
+    return folder
+
+
+def write_examples(data_dir):
     copies = {"fred_md.csv": "fred/md_2022M03.csv", "fred_qd.csv": "fred/qd_2022Q1.csv"}
     copies |= {file.name: file for file in (data_dir / "frbny").glob("*.xls")}
     for name, source in copies.items():
@@ -76,22 +83,45 @@ def example_files(data_dir, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "docs/example", "docs/example")
 
 
-def runnable(page):
-    """Leave out what needs a GPU or a cluster, and the presets that have tests of their own."""
-    apart = re.compile(r"device=cuda|launcher=|experiment=(?!heavy_tails|subspace)")
-    return [words for words in commands(page) if not apart.search(" ".join(words))]
+def sessions():
+    """Group the commands that share a folder; each other one stands alone, and runs once.
+
+    What needs a GPU or a cluster is left out, and so are the presets that have tests of their own.
+    """
+    apart, found = re.compile(r"device=cuda|launcher=|experiment=(?!heavy_tails|subspace)"), {}
+    for page in PAGES:
+        for number, words in enumerate(commands(page)):
+            if not apart.search(line := " ".join(words)):
+                shared = next((word for word in words if word.startswith("out=")), line)
+                found.setdefault(shared, (f"{page.stem}-{number}", {}))[1][line] = words
+    return [pytest.param(list(lines.values()), id=name) for name, lines in found.values()]
 
 
-@over([page for page in PAGES if runnable(page)])
-@pytest.mark.usefixtures("example_files")
-def test_commands_run_in_small(page):
-    for words in runnable(page):
-        words = [os.path.expandvars(word) for word in words]
-        if not any(word.startswith("task=") for word in words):
-            few = "replications=128" if "shards=64" in words else "replications=24"
-            words = [*(word for word in words if not word.startswith("replications=")), few]
-        if "model=hierarchical" in words:
-            words += ["model.draws=8", "model.burn_in=4", "model.thin=1"]
+def in_small(words):
+    """Cut the replications and the iterations, and leave every option that the command shows."""
+    words = [os.path.expandvars(word) for word in words]
+    given = dict(word.split("=", 1) for word in words if "=" in word)
+    if "task" not in given:
+        few = "replications=128" if "shards" in given else "replications=8"
+        words = [*(word for word in words if not word.startswith("replications=")), few]
+    if given.get("task") in ("report", "replay", "check") or "experiment" in given or not given:
+        return words
+    small = {
+        "hierarchical": ["model.draws=8", "model.burn_in=4", "model.thin=1"],
+        "grouped": ["model.n_starts=2", "model.max_iter=5"],
+    }.get(given.get("model"), ["model.max_iter=5"])
+    if given.get("task") == "backtest" and "fred_" in given["data.path"]:
+        small.append("stride=24")
+    return [*words, *(word for word in small if word.partition("=")[0] not in given)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("session", sessions())
+def test_commands_run_in_small(session, example_files, data_dir, tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHFACTOR_DATA", str(data_dir.resolve()))
+    monkeypatch.setattr("torchfactor.runs.report._picture", lambda _: "")  # Figures are made, but not rendered.
+    monkeypatch.chdir(shutil.copytree(example_files, tmp_path / "work"))
+    for words in map(in_small, session):
         assert main(words) == 0, words
 
 

@@ -6,10 +6,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from torchfactor.runs.build import import_scope
 from torchfactor.runs.compose import Composer, parse_arguments
 from torchfactor.runs.launch import execute, tune_process
 from torchfactor.runs.messages import one_line, show_warning, wants_traceback
 from torchfactor.runs.plan import make_plan
+from torchfactor.runs.resume import resumed
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,9 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
             options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
-            with Composer(options) as composer:
+            with Composer(options) as composer, import_scope(*map(str, composer.folders)):
                 if not composer.explain():
-                    execute(make_plan(composer))
+                    execute(resumed(make_plan(composer)))
     except KeyboardInterrupt:
         print("interrupted; the same command goes on from what is stored", file=sys.stderr)
         return 130

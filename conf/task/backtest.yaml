@@ -14,7 +14,7 @@ end: null # the last origin
 horizons: [1] # in the target's periods; 0 is a nowcast and -1 a backcast
 window: null # rows in a rolling window; null expands
 stride: 1 # rows from one origin to the next
-refit_every: 1 # origins between estimations; null holds the parameters of the first
+refit_every: 1 # origins between estimations; null keeps the parameters of the first
 calendar:
   lags: null # a lag in rows; a mapping from series to lags, or to a list with one per round; or edge
   rounds: null # their names

@@ -10,6 +10,7 @@ panels: 256 # the batch that is timed; raise it on a GPU
 # Iterations are fixed, so that both sides stop at the same point. `compare` lists fields of the fit;
 # `share` is the part of `panels` that a slow estimator is timed on; `close_calls` is how many of the 11
 # compared panels may differ in float32, for an estimator that makes discrete choices.
+# A model that has no case here is given one; see docs/extending.md.
 cases:
   pca:
     design: &dynamic { _target_: torchfactor.designs.dynamic.DynamicDesign, missing: 0.1 }

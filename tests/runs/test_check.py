@@ -4,7 +4,7 @@ import pytest
 
 import torchfactor
 from torchfactor.models.common.base import Model
-from torchfactor.runs.check import experiment_for
+from torchfactor.runs.check import cases, experiment_for
 from torchfactor.runs.compose import Composer, parse_arguments
 from torchfactor.runs.plan import make_plan
 
@@ -23,10 +23,20 @@ class Miscompiled(torchfactor.PCA):
 
 def test_every_public_estimator_has_a_case():
     with Composer(parse_arguments(["task=check"])) as composer:
-        config = make_plan(composer).config
+        plan = make_plan(composer)
+        config = plan.config | {"cases": cases(plan)}
     covered = {type(experiment_for(name, config).estimators[name]) for name in config["cases"]}
     public = [getattr(torchfactor, name) for name in torchfactor.__all__]
     assert covered == {item for item in public if isinstance(item, type) and issubclass(item, Model)}
+
+
+def test_a_model_without_a_case_is_given_one(command, tmp_path, monkeypatch):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/added.yaml").write_text("_target_: torchfactor.PCA\nn_factors: ${design.n_factors}")
+    monkeypatch.setattr("torchfactor.runs.check.PACKAGED", tmp_path)
+    with Composer(parse_arguments(["task=check", f"--config-dir={tmp_path}"])) as composer:
+        assert cases(make_plan(composer))["added"]["model"]["n_factors"] == 2
+    assert "All agree" in command("task=check", f"--config-dir={tmp_path}", "only=added", "panels=4").stdout
 
 
 def test_a_sound_device_passes(command, device):

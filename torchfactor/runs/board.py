@@ -14,7 +14,7 @@ from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchfactor.runs.files import safe_name
+from torchfactor.runs.names import safe_name
 
 if TYPE_CHECKING:
     from torchfactor.core.loop import Progress

@@ -4,7 +4,8 @@ import functools
 import inspect
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pkgutil import resolve_name
 from typing import Any
 
@@ -13,10 +14,21 @@ from torchfactor.core.errors import OptionError, TorchfactorError
 _FROM_DESIGN = "from_design"
 
 
+@contextmanager
+def import_scope(*folders: str) -> Iterator[None]:
+    """Put these folders on `sys.path` for a while. The working folder, if `locate` adds it, leaves with them."""
+    added = {*folders, os.getcwd()} - set(sys.path)
+    sys.path.extend(folder for folder in folders if folder in added)
+    try:
+        yield
+    finally:
+        sys.path[:] = [entry for entry in sys.path if entry not in added]
+
+
 def locate(name: str) -> Any:
     """Import what a `_target_` names. Modules in the working folder are found too, after installed ones."""
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
+    if not str(name).startswith("torchfactor.") and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # It stays until `import_scope` ends, since a user's code may import lazily.
     try:
         return resolve_name(str(name))
     except (ImportError, AttributeError, ValueError) as error:

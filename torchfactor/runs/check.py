@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchfactor.core.errors import OptionError, TorchfactorError
 from torchfactor.core.options import require_choice, require_int
-from torchfactor.runs.messages import one_line, wants_traceback
+from torchfactor.runs.build import locate
+from torchfactor.runs.compose import PACKAGED
+from torchfactor.runs.messages import Failure, attempt
 from torchfactor.runs.plan import Plan
 from torchfactor.runs.report import aligned
 from torchfactor.runs.run import describe_device, fit_options
@@ -23,7 +25,7 @@ _COMPARED = range(11)
 
 def check(plan: Plan) -> None:
     """Print a row per estimator; raise if any of them disagrees."""
-    config = plan.config
+    config = plan.config | {"cases": cases(plan)}
     if len(plan.cells) > 1:
         raise OptionError("task=check takes one value for each key")
     names = config["only"] or list(config["cases"])
@@ -36,18 +38,27 @@ def check(plan: Plan) -> None:
     rows = {}
     with progress("estimators", len(names)) as advance:
         for name in names:
-            try:
-                rows[name] = _run_case(name, config, tolerance)
-            except Exception as error:
-                if wants_traceback():
-                    raise
-                say(f"{name}: {one_line(error)}")
-                rows[name] = {"verdict": "FAILED"}
+            row = attempt(_run_case, name, config, tolerance)
+            if isinstance(row, Failure):
+                say(f"{name}: {row}")
+            rows[name] = {"verdict": "FAILED"} if isinstance(row, Failure) else row
             advance(1)
     say(f"\n{aligned(pd.DataFrame(list(rows.values()), pd.Index(rows, name='estimator')))}\n")
     if wrong := [name for name, row in rows.items() if row["verdict"] != "ok"]:
         raise TorchfactorError(f"the check failed on {place} for {', '.join(wrong)}; try backend=tensor or device=cpu")
     say(f"All agree within {tolerance:g}.")
+
+
+def cases(plan: Plan) -> dict[str, Any]:
+    """Return the config's cases, and one for each other model that is ours or is named in `only`."""
+    found, only = dict(plan.config["cases"]), plan.config["only"]
+    for name in (name for name in plan.composer.options_of("model") if name not in found):
+        if (PACKAGED / "model" / f"{name}.yaml").exists() or name in (only if isinstance(only, list) else [only]):
+            design = name if name in plan.composer.options_of("design") else "dynamic"
+            case = plan.composer.nodes(design=design, model=name) | {"compare": ["fitted"]}
+            own = getattr(locate(case["model"]["_target_"]), "_check_case", {})
+            found[name] = case | own | {"model": case["model"] | own.get("model", {})}
+    return found
 
 
 def experiment_for(name: str, config: dict[str, Any]) -> Experiment:

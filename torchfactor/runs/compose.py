@@ -7,7 +7,6 @@ to a report after one has failed.
 import copy
 import difflib
 import re
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -30,9 +29,11 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, MissingMandatoryValue, OmegaConfBaseException
 
-from torchfactor import __version__
+from torchfactor import __version__, conf
 from torchfactor.core.errors import OptionError
+from torchfactor.runs.changes import OLD_SPELLINGS, respelled
 
+PACKAGED = Path(conf.__file__).parent
 _CONFIG = "config"
 # A command that touches none of these runs the quickstart.
 _CHOICES = ("task", "experiment", "design", "model", "estimators", "data", "grid", "cells")
@@ -59,12 +60,14 @@ class Composer:
     """Composes configs for one command line.
 
     Attributes:
+        folders: the user's own folder of configs and code, if there is one.
         settings: the values given on the command line, by key.
         axes: the keys that it sweeps, with their values.
     """
 
     def __init__(self, options: Namespace) -> None:
         self.options = options
+        self.folders = [] if options.config_dir is None else [Path(options.config_dir).resolve()]
         self.settings: dict[str, Any] = {}
         self.axes: dict[str, list[Any]] = {}
         self._lines: list[str] = []
@@ -74,12 +77,10 @@ class Composer:
     def __enter__(self) -> Self:
         version.setbase("1.3")
         search_path = create_config_search_path("pkg://torchfactor.conf")
-        if self.options.config_dir is not None:
-            folder = Path(self.options.config_dir).resolve()
+        for folder in self.folders:
             if not folder.is_dir():
                 raise OptionError(f"--config-dir: there is no folder {folder}")
             search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
-            sys.path.append(str(folder))  # So that a study's code can lie beside its configs.
         GlobalHydra.instance().clear()
         self._hydra = Hydra.create_main_hydra2("torchfactor", search_path)
         self._loader = self._hydra.config_loader
@@ -99,7 +100,7 @@ class Composer:
         if key in ("hydra.run.dir", "hydra.sweep.dir"):
             raise OptionError(f"{key} is not used; name the folder with out={text}")
         if text == "null" and key in ("task", "model", "design"):
-            raise OptionError(f"{key} cannot be null; choose from: {', '.join(self._options_of(key))}")
+            raise OptionError(f"{key} cannot be null; choose from: {', '.join(self.options_of(key))}")
         is_path = key == "out" and not re.match(r"['\"]|null$|.*\$\{", text)
         # As numbers, the folder 007 would be 7, and the month 2012.10 would be 2012.1.
         is_text = key in _TEXTS and re.fullmatch(_TEXTS[key], text)
@@ -116,7 +117,10 @@ class Composer:
             raise OptionError(f"cannot read {line!r}: options are set as key=value")
         if not override.is_sweep_override():
             self.settings[key.lstrip("+")] = override.value()
-            self._lines.append(str(override.input_line))
+            if key.rpartition(".")[2] in {old for _, old in OLD_SPELLINGS} and not key.startswith("~"):
+                self._mappings[key] = override.value()  # Only the composed config shows whose option it is.
+            else:
+                self._lines.append(str(override.input_line))
         elif override.is_hydra_override() or not override.is_discrete_sweep():
             raise OptionError(f"{line} cannot be swept; give one value, or a list of values for a task's key")
         else:
@@ -152,13 +156,27 @@ class Composer:
 
     def is_group(self, key: str) -> bool:
         """Say whether a key chooses a file, as `model` does, rather than a value."""
-        return "." not in key.split("@")[0] and bool(self._options_of(key))
+        return "." not in key.split("@")[0] and bool(self.options_of(key))
 
-    def _options_of(self, key: str) -> list[str]:
+    def options_of(self, key: str) -> list[str]:
+        """List the files of a group."""
         return self._loader.get_group_options(key.lstrip("+").split("@")[0])
 
     def _first_choices(self) -> list[str]:
         return [f"{key}={values[0]}" for key, values in self.axes.items() if self.is_group(key)]
+
+    def typed(self, arguments: Sequence[str]) -> dict[str, Any]:
+        """Return the values that a command line gives, by key, without composing it."""
+        other = Composer(parse_arguments(arguments))
+        other._loader = self._loader
+        for line in other.options.overrides:
+            other._read(line)
+        return {key.lstrip("+~"): value for key, value in (other.settings | other.axes).items()}
+
+    def nodes(self, **choices: str) -> dict[str, Any]:
+        """Return the nodes of these files, as they are without the command line's settings."""
+        config = self._load([f"{group}={name}" for group, name in choices.items()])
+        return {group: OmegaConf.to_container(config[group], resolve=True) for group in choices}
 
     def base(self) -> DictConfig:
         """Return the config before any cell's settings, with Hydra's own node."""
@@ -194,7 +212,7 @@ class Composer:
             raise OptionError(f"{error.full_key} needs a value: add {error.full_key}=...") from error
         except MissingConfigException as error:
             group, _, name = str(error.missing_cfg_file).rpartition("/")
-            known = ", ".join(self._options_of(group)) if group else ""
+            known = ", ".join(self.options_of(group)) if group else ""
             raise OptionError(f"there is no {group or 'config'} {name!r}; choose from: {known}") from error
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
             text = str(error) or str(error.__cause__)
@@ -222,8 +240,10 @@ class Composer:
 
 def _update(config: DictConfig, settings: Mapping[str, Any]) -> None:
     for key, value in settings.items():
+        parent, dot, option = key.lstrip("+").rpartition(".")
+        option = respelled(OmegaConf.select(config, f"{parent}._target_") if dot else None, option)
         try:
-            OmegaConf.update(config, key.lstrip("+"), value, force_add=key.startswith("+"))
+            OmegaConf.update(config, parent + dot + option, value, force_add=key.startswith("+"))
         except (ConfigAttributeError, ConfigKeyError) as error:
             raise _unknown_key(key, config) from error
 

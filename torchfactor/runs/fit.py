@@ -7,9 +7,10 @@ import pandas as pd
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.options import require_int
 from torchfactor.runs.build import accepts, build_named
-from torchfactor.runs.files import safe_name, write_csv
+from torchfactor.runs.names import safe_name
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run
+from torchfactor.runs.spreadsheets import write_csv
 from torchfactor.runs.terminal import say
 
 _MOST_PANELS_SHOWN = 4

@@ -17,6 +17,9 @@ from filelock import FileLock, Timeout
 from torchfactor import __version__
 from torchfactor.core.errors import FormatError, OptionError
 from torchfactor.core.files import WriteError, write_text
+from torchfactor.runs.changes import EARLIER_DEFAULTS, updated
+from torchfactor.runs.compose import PACKAGED
+from torchfactor.runs.names import digest
 from torchfactor.runs.plan import Cell, Plan
 
 FORMAT = 1
@@ -53,7 +56,8 @@ def read_record(out: Path) -> dict[str, Any]:
     try:
         record = json.loads((out / RECORD).read_text(encoding="utf-8"))
         if record["format"] <= FORMAT:
-            cells = [Cell(cell["keys"], cell["config"], cell["identity"]) for cell in record["cells"]]
+            changes = EARLIER_DEFAULTS[record.get("changed_defaults", 0) :]
+            cells = [Cell(cell["keys"], updated(cell["config"], changes), cell["identity"]) for cell in record["cells"]]
             return record | {"task": record["task"], "cells": cells}
     except (ValueError, KeyError, TypeError) as error:
         raise FormatError(f"{out / RECORD} is damaged ({type(error).__name__}: {error})") from error
@@ -73,15 +77,22 @@ def claimed(plan: Plan) -> Iterator[None]:
     disposable = plan.config["out"] is None and not out.exists()
     with locked(out, "record"):
         fresh = not (out / RECORD).exists()
+        origin = {
+            "defaults": defaults_digest(),
+            "changed_defaults": len(EARLIER_DEFAULTS),
+            "first_command": plan.command,
+        }
         if not fresh:
-            _refuse_change(out, read_record(out)["cells"], plan.cells)
+            stored = read_record(out)
+            origin = {"first_command": stored["command"]} | {key: stored[key] for key in origin if key in stored}
+            _refuse_change(out, stored["cells"], plan.cells)
             _remove_abandoned_scratch(out)
         elif clashes := [path.name for pattern in _WRITTEN for path in out.glob(pattern)]:
             raise OptionError(f"{out} is not a run folder, and its {clashes[0]} could be lost; choose another out")
         before = _results(out) if fresh and plan.config.get("shard") is None else None
         cells = [vars(cell) for cell in plan.cells]
         record = {"format": FORMAT, "task": plan.task, "command": plan.command, "seed": plan.config["seed"]}
-        _write_record(out, record | {"versions": versions(), "cells": cells})
+        _write_record(out, record | origin | {"versions": versions(), "cells": cells})
         shown = plan.config | ({"cells": [cell.keys for cell in plan.cells]} if plan.cells[0].keys else {})
         write_text(out / "config.yaml", yaml.safe_dump(shown, sort_keys=False, allow_unicode=True))
     try:
@@ -101,6 +112,11 @@ def note(out: Path, **facts: Any) -> None:
     """Add to a folder's record."""
     with locked(out, "record"):
         _write_record(out, json.loads((out / RECORD).read_text(encoding="utf-8")) | facts)
+
+
+def defaults_digest() -> str:
+    """Identify this version's defaults, so that a folder shows whether it was made with others."""
+    return digest([EARLIER_DEFAULTS, [file.read_text(encoding="utf-8") for file in sorted(PACKAGED.rglob("*.yaml"))]])
 
 
 def versions() -> dict[str, str]:

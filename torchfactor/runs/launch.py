@@ -19,7 +19,7 @@ from filelock import FileLock, Timeout
 from torchfactor.core.errors import OptionError
 from torchfactor.runs.build import locate
 from torchfactor.runs.folder import claimed, locked
-from torchfactor.runs.messages import JobsFailed, one_line, show_warning, wants_traceback
+from torchfactor.runs.messages import JobsFailed, attempt, show_warning, wants_traceback
 from torchfactor.runs.plan import Cell, Plan
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
@@ -74,7 +74,9 @@ def is_local(plan: Plan) -> bool:
 
 def run_jobs(plan: Plan, jobs: Sequence[Job]) -> dict[str, str]:
     """Run every job, whatever happens to the others; return the errors by the jobs' labels."""
-    errors = [_attempt(job, job.device) for job in jobs] if is_local(plan) else _launch(plan, jobs)
+    errors: Sequence[str | None] = (
+        [attempt(job.work, job.device) for job in jobs] if is_local(plan) else _launch(plan, jobs)
+    )
     return {job.label: error for job, error in zip(jobs, errors, strict=True) if error}
 
 
@@ -87,16 +89,6 @@ def raise_failures(failures: dict[str, str], jobs: int) -> None:
         print(f"failed: {label}: {error}", file=sys.stderr)
     if failures:
         raise JobsFailed(f"{len(failures)} of {jobs} jobs failed; the same command tries them again")
-
-
-def _attempt(job: Job, device: str) -> str | None:
-    try:
-        job.work(device)
-    except Exception as error:
-        if wants_traceback():
-            raise
-        return one_line(error)
-    return None
 
 
 def _launch(plan: Plan, jobs: Sequence[Job]) -> list[str | None]:
@@ -126,10 +118,10 @@ def _remote(jobs: Sequence[Job], seats: "Seats | None", folder: str, paths: list
     warnings.showwarning = show_warning
     if seats is None:
         torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK") or torch.get_num_threads()))
-        return _attempt(jobs[number], jobs[number].device)
+        return attempt(jobs[number].work, jobs[number].device)
     with seats.taken() as seat:
         torch.set_num_threads(seats.threads)
-        return _attempt(jobs[number], seats.device(seat, jobs[number].device))
+        return attempt(jobs[number].work, seats.device(seat, jobs[number].device))
 
 
 @dataclass(frozen=True)

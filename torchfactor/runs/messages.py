@@ -3,9 +3,17 @@
 import os
 import sys
 import traceback
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 from torchfactor.core.errors import TorchfactorError
+
+T = TypeVar("T")
+
+
+class Failure(str):
+    """Why a piece of work failed."""
 
 
 class JobsFailed(TorchfactorError):
@@ -28,6 +36,16 @@ def one_line(error: BaseException) -> str:
     own = [frame for frame in frames if "site-packages" not in frame.filename] or frames
     place = f"at {Path(own[-1].filename).name}:{own[-1].lineno}; " if own else ""
     return f"{type(error).__name__}: {text} ({place}HYDRA_FULL_ERROR=1 shows the traceback)"
+
+
+def attempt(work: Callable[..., T], *arguments: object) -> T | Failure:
+    """Return the work's result, or its error as one line, so that other work can go on."""
+    try:
+        return work(*arguments)
+    except Exception as error:
+        if wants_traceback():
+            raise
+        return Failure(one_line(error))
 
 
 def show_warning(message: Warning | str, *details: object, **more: object) -> None:

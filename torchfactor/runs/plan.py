@@ -13,13 +13,14 @@ from omegaconf import OmegaConf
 
 from torchfactor.core.errors import LimitError, OptionError
 from torchfactor.core.options import require_choice, require_flag, require_int
+from torchfactor.runs.changes import updated
 from torchfactor.runs.compose import Composer, flatten
-from torchfactor.runs.files import digest, safe_name
+from torchfactor.runs.names import digest, safe_name
 
 MAX_CELLS = 100_000
 
 # Keys that say where and how a run is computed or shown, not what it computes. A task adds its own.
-_ADJUSTABLE = ("out", "device", "backend", "tensorboard", "title", "description")
+ADJUSTABLE = ("out", "device", "backend", "tensorboard", "title", "description")
 _NOT_SWEPT = ("out", "task", "experiment", "launcher", "grid", "cells", "shards", "dry_run")
 _INSTEAD = {"estimators": "-m model=a,b compares models", "metrics": "show=[a,b] chooses the metrics to show"}
 
@@ -79,10 +80,11 @@ def make_plan(composer: Composer) -> Plan:
             raise OptionError(f"{key} must map names to configs, not {base[key]!r}; {_INSTEAD[key]}")
     if "model" in base and base.get("estimators"):
         _refuse_unused_model(composer, OmegaConf.to_container(base.estimators))
-    adjustable = {*_ADJUSTABLE, *base.task.get("adjustable", ())}
+    adjustable = {*ADJUSTABLE, *base.task.get("adjustable", ())}
     cells: dict[str, Cell] = {}
     for keys, settings in _expand(composer, adjustable):
         config, chosen = composer.resolve(settings)
+        config = updated(config)
         del config["grid"], config["cells"]
         _check(config)
         if "estimators" in config:

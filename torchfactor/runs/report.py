@@ -13,7 +13,7 @@ import jinja2
 import pandas as pd
 
 from torchfactor.core.files import write_text
-from torchfactor.runs.files import has_row_labels
+from torchfactor.runs.spreadsheets import has_row_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,9 +12,10 @@ import yaml
 from torchfactor.core.errors import OptionError
 from torchfactor.runs.board import Board, Curves
 from torchfactor.runs.build import accepts, build
-from torchfactor.runs.files import safe_name, write_csv
 from torchfactor.runs.folder import note, versions
+from torchfactor.runs.names import safe_name
 from torchfactor.runs.report import Report, Section, aligned, shown, write_html
+from torchfactor.runs.spreadsheets import write_csv
 from torchfactor.runs.terminal import Advance, progress, say
 
 if TYPE_CHECKING:

@@ -1,22 +1,26 @@
 """Run a backtest inside a run's folder: resume it, show progress and log to TensorBoard."""
 
+import hashlib
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from torchfactor.core.errors import OptionError
 from torchfactor.evaluation.backtest.engine import Backtest, Work
+from torchfactor.evaluation.backtest.history import History
 from torchfactor.evaluation.backtest.result import BacktestResult
 from torchfactor.evaluation.backtest.timetable import Timetable
-from torchfactor.runs.backtest.store import Store, fingerprint
 from torchfactor.runs.board import Board
-from torchfactor.runs.files import safe_name
+from torchfactor.runs.names import safe_name
+from torchfactor.runs.parts import Parts
 from torchfactor.runs.run import Run
 from torchfactor.runs.terminal import say
 
+_COLUMNS = ["case", "variant", "reach", "forecast", "lower", "upper", "reason"]
 _MOST_LOGGED_TARGETS = 8
 
 
@@ -43,10 +47,10 @@ def execute(
     """Do what `Backtest.run` does, but save each batch. A run with several backtests gives each a `name`."""
     work = Work.of(backtest, data, target, forecasters, **run.fit_options)
     table, chunks = work.timetable, work.chunks(chunk_size)
-    folder = run.out / "parts" / fingerprint(table.history)
+    folder = run.out / "parts" / _fingerprint(table.history)
     labels = {key: f"{name} {key}".strip() if name else key for key in work.forecasters}
-    stores = {key: Store(folder / safe_name(label), table.rows[0].size) for key, label in labels.items()}
-    stored = [{key: store.read(chunk) for key, store in stores.items()} for chunk in chunks]
+    stores = {key: Parts(folder / safe_name(label)) for key, label in labels.items()}
+    stored = [{key: _stored(store, chunk, table.rows[0].size) for key, store in stores.items()} for chunk in chunks]
     done = sum(len(chunk) for chunk, found in zip(chunks, stored, strict=True) for key in found if found[key])
     total = len(table.rows) * len(stores)
     if done:
@@ -64,13 +68,36 @@ def execute(
                     continue
                 batch = batch or work.batch(chunk)
                 parts[key].append(work.forecast(key, chunk, *batch))
-                stores[key].write(chunk, parts[key][-1])
+                stores[key].save(_span(chunk), pa.Table.from_pandas(parts[key][-1], preserve_index=False))
                 if not chunk[0]:
                     row = f"{run.out.relative_to(run.root) / labels[key]}"
                     logs[key].board.hparams({"forecaster": labels[key], "run": run.out.name}, row)
                 logs[key].add(chunk, parts[key][-1], write=True)
                 advance(len(chunk))
     return work.result(parts)
+
+
+def _fingerprint(history: History) -> str:
+    """Identify the data, so that results from a file that has since changed are never taken up."""
+    axes = history.axes
+    labels = (axes.periods.astype(str).tolist(), axes.series.astype(str).tolist(), axes.ratios.tolist(), history.rows)
+    found = hashlib.sha256(repr(labels).encode())
+    found.update(np.ascontiguousarray(history.values).data)
+    return found.hexdigest()[:12]
+
+
+def _span(chunk: np.ndarray) -> range:
+    return range(chunk[0], chunk[-1] + 1)
+
+
+def _stored(store: Parts, chunk: np.ndarray, cases: int) -> list[pd.DataFrame] | None:
+    """Return the parts for these origins if all are there, in batches of whatever size. Each has so many `cases`."""
+
+    def parse(table: pa.Table, span: range) -> pd.DataFrame:
+        part = table.to_pandas()[_COLUMNS]
+        return part[part["case"].between(span.start * cases, span.stop * cases - 1)]
+
+    return None if store.gaps(_span(chunk)) else list(store.load(_span(chunk), parse))
 
 
 class Log:

@@ -6,8 +6,8 @@ import pandas as pd
 
 from torchfactor.evaluation.backtest.result import BacktestResult
 from torchfactor.plots.backtest import plot_ranked
-from torchfactor.runs.files import write_csv
 from torchfactor.runs.report import Section
+from torchfactor.runs.spreadsheets import write_csv
 
 _MOST_TARGETS_DRAWN, _MOST_CURVES = 3, 8
 
@@ -26,7 +26,7 @@ def design_section(result: BacktestResult, title: str = "Design") -> Section:
         "rounds": ", ".join(map(str, forecasts["round"].cat.categories)),
         "horizons": ", ".join(map(str, options.horizons)),
         "window": f"rolling, {options.window} rows" if options.window else "expanding",
-        "parameters": {None: "held from the first origin", 1: "re-estimated"}.get(every, f"held for {every} origins"),
+        "parameters": {None: "fixed at the first origin", 1: "re-estimated"}.get(every, f"fixed for {every} origins"),
         "outliers": f"{options.outliers:g} interquartile ranges, at each origin" if options.outliers else "kept",
         "forecasts": f"{len(forecasts):,}",
         "failures": len(result.failures),

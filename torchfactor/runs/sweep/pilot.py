@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfactor.runs.launch import raise_failures
-from torchfactor.runs.messages import one_line, wants_traceback
+from torchfactor.runs.messages import Failure, attempt
 from torchfactor.runs.plan import Cell, Plan
 from torchfactor.runs.report import aligned
 from torchfactor.runs.sweep.experiment import Experiment
@@ -21,15 +21,9 @@ _SECONDS_PER_CELL = 1.0
 
 def estimate(plan: Plan) -> None:
     """Print the estimates. Nothing is written, and stored replications are not counted as work."""
-    rows, errors = {}, {}
-    for cell in plan.cells:
-        try:
-            rows[cell.label or "the sweep"] = _pilot(plan, cell)
-        except Exception as error:
-            if wants_traceback():
-                raise
-            errors[cell.label] = one_line(error)
-    if rows:
+    found = {cell.label or "the sweep": attempt(_pilot, plan, cell) for cell in plan.cells}
+    errors: dict[str, str] = {label: row for label, row in found.items() if isinstance(row, Failure)}
+    if rows := {label: row for label, row in found.items() if label not in errors}:
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("cell")
         seconds, memory = table["time"].sum(), table["tensors, MB"].max()
         say(aligned(table.assign(time=table["time"].map(duration))))
@@ -58,7 +52,7 @@ class TensorMemory(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.peak, self._held = 0, 0
+        self.peak, self._allocated = 0, 0
         self._seen: set[int] = set()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -66,11 +60,11 @@ class TensorMemory(TorchDispatchMode):
         for tensor in result if isinstance(result, tuple | list) else [result]:
             if isinstance(tensor, Tensor) and id(storage := tensor.untyped_storage()) not in self._seen:
                 self._seen.add(id(storage))
-                self._held += storage.nbytes()
+                self._allocated += storage.nbytes()
                 weakref.finalize(storage, self._free, id(storage), storage.nbytes())
-        self.peak = max(self.peak, self._held)
+        self.peak = max(self.peak, self._allocated)
         return result
 
     def _free(self, identity: int, size: int) -> None:
         self._seen.discard(identity)
-        self._held -= size
+        self._allocated -= size

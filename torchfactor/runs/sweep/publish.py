@@ -10,11 +10,12 @@ import pandas as pd
 from torchfactor.core.errors import OptionError, TorchfactorWarning
 from torchfactor.core.files import write_text
 from torchfactor.core.options import require_choice
-from torchfactor.runs.files import safe_name, write_csv
 from torchfactor.runs.folder import locked, note, read_record
+from torchfactor.runs.names import safe_name
 from torchfactor.runs.plan import Plan
 from torchfactor.runs.report import Report, Section, aligned, write_html
 from torchfactor.runs.run import about_run
+from torchfactor.runs.spreadsheets import write_csv
 from torchfactor.runs.sweep import tables
 from torchfactor.runs.sweep.results import CellResults, merge, summary_table
 from torchfactor.runs.terminal import duration, say

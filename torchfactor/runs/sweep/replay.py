@@ -10,10 +10,12 @@ from torchfactor.core.errors import OptionError
 from torchfactor.core.options import require_int
 from torchfactor.designs.base import Simulation
 from torchfactor.models.common.summary import frame
-from torchfactor.runs.files import safe_name, write_csv
+from torchfactor.runs.build import import_scope
 from torchfactor.runs.folder import read_record
+from torchfactor.runs.names import safe_name
 from torchfactor.runs.plan import Cell, Plan
 from torchfactor.runs.report import aligned
+from torchfactor.runs.spreadsheets import write_csv
 from torchfactor.runs.sweep.experiment import Experiment
 from torchfactor.runs.sweep.publish import sweep_record
 from torchfactor.runs.sweep.store import Store
@@ -25,7 +27,8 @@ def regenerate(
 ) -> Simulation:
     """Return one replication's data and truth, as a batch of one. Cells are counted from 0."""
     chosen = _choose(read_record(Path(out))["cells"], cell, replication)
-    return Experiment(chosen.config | {"device": device}).simulate(range(replication, replication + 1))
+    with import_scope():
+        return Experiment(chosen.config | {"device": device}).simulate(range(replication, replication + 1))
 
 
 def replay(plan: Plan) -> None:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from torchfactor.core.errors import LimitError, OptionError
 from torchfactor.evaluation.averages import RunningMean
 from torchfactor.runs.board import Board, Curves
-from torchfactor.runs.files import safe_name
 from torchfactor.runs.folder import locked
 from torchfactor.runs.messages import is_out_of_memory
+from torchfactor.runs.names import safe_name
 from torchfactor.runs.plan import Cell
 from torchfactor.runs.sweep.store import Chunk, Store
 from torchfactor.runs.terminal import Advance

@@ -5,7 +5,6 @@ estimator, and NaN where the replication failed or the score is undefined.
 """
 
 import json
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,14 +12,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from torchfactor.core.errors import FormatError
-from torchfactor.core.files import atomic_path
+from torchfactor.runs.parts import Parts
 from torchfactor.runs.plan import Cell
 
 COLUMNS = ("replication", "estimator", "failure")
-_NAME = re.compile(r"(\d+)-(\d+)\.parquet")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,49 +52,18 @@ class Chunk:
         return pa.table(columns)
 
 
-class Store:
+class Store(Parts):
     """The chunks of one cell."""
 
     def __init__(self, out: Path, cell: Cell) -> None:
-        self.folder = out / "cells" / cell.name
+        super().__init__(out / "cells" / cell.name)
 
     def write(self, chunk: Chunk) -> None:
         table = chunk.table().replace_schema_metadata({"torchfactor": json.dumps(chunk.facts)})
-        with atomic_path(self.folder / f"{chunk.span.start:09d}-{chunk.span.stop:09d}.parquet") as scratch:
-            pq.write_table(
-                table, scratch, use_dictionary=["estimator"], write_statistics=False, write_page_checksum=True
-            )
-
-    def pieces(self, wanted: range) -> list[tuple[Path, range]]:
-        """List, in order, the files that cover the wanted replications, and what each adds.
-
-        Files overlap if two commands with different shards or chunks worked at once. Either copy will do.
-        """
-        matches = (_NAME.fullmatch(path.name) for path in self.folder.glob("*.parquet"))
-        pieces, reached = [], wanted.start
-        for first, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in matches if m):
-            if span := range(max(first, reached), min(stop, wanted.stop)):
-                pieces.append((self.folder / name, span))
-                reached = span.stop
-        return pieces
-
-    def count(self, wanted: range) -> int:
-        return sum(len(span) for _, span in self.pieces(wanted))
-
-    def gaps(self, wanted: range) -> list[range]:
-        """List the wanted replications that are not stored."""
-        spans = [span for _, span in self.pieces(wanted)]
-        starts, stops = [wanted.start, *(s.stop for s in spans)], [*(s.start for s in spans), wanted.stop]
-        return [gap for gap in map(range, starts, stops) if gap]
+        self.save(chunk.span, table, use_dictionary=["estimator"])
 
     def read(self, wanted: range) -> Iterator[Chunk]:
-        for path, span in self.pieces(wanted):
-            try:
-                with pq.ParquetFile(path, page_checksum_verification=True) as file:
-                    chunk = _parse(file.read(use_threads=False), span)
-            except (pa.ArrowException, OSError, KeyError, ValueError, TypeError, IndexError) as error:
-                raise FormatError(f"{path} is damaged; delete it, and the sweep computes it again") from error
-            yield chunk
+        return self.load(wanted, _parse)
 
 
 def _parse(table: pa.Table, span: range) -> Chunk:

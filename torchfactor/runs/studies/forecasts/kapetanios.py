@@ -21,9 +21,9 @@ from torchfactor.models.subspace import Subspace
 from torchfactor.plots.backtest import plot_ranked
 from torchfactor.runs.backtest.execute import execute
 from torchfactor.runs.backtest.report import design_section, write_forecasts
-from torchfactor.runs.files import write_csv
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run
+from torchfactor.runs.spreadsheets import write_csv
 from torchfactor.runs.studies.forecasts.common import beside, read_study_data
 
 _PUBLISHER = "Goulet Coulombe, Marcellino and Stevanovic (UK-MD)"
