@@ -58,6 +58,6 @@ cases:
   coincident:
     design: *coincident
     model:
-      { _target_: torchfactor.CoincidentIndex, ratios: [1, 1, 3], starts: 1, max_iter: 2, tol: 0, _inputs_: { data: hard } }
+      { _target_: torchfactor.CoincidentIndex, ratios: [1, 1, 3], n_starts: 1, max_iter: 2, tol: 0, _inputs_: { data: hard } }
     compare: [values, loglik]
     share: 0.25

@@ -13,7 +13,8 @@ import torchfactor
 from torchfactor.cli import main
 from torchfactor.models.common.block_tables import BlockTable
 from torchfactor.runs.changes import EARLIER_DEFAULTS, OLD_SPELLINGS
-from torchfactor.runs.compose import PACKAGED
+from torchfactor.runs.compose import PACKAGED, Composer, parse_arguments
+from torchfactor.runs.plan import make_plan
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 RUNS = FIXTURES / "runs_format_1"
@@ -136,3 +137,10 @@ def test_the_working_folder_is_importable_only_while_a_command_runs():
     Path("lazy_report.py").write_text("from torchfactor.runs.report import Report\nREPORT = Report('Found', [])")
     assert main(["task=study", "study._target_=lazy_study.study"]) == 0
     assert str(Path.cwd()) not in sys.path
+
+
+@pytest.mark.parametrize(("setting", "expected"), [("model.starts=3", [3]), ("model.starts=2,3", [2, 3])])
+def test_the_old_spelling_of_restarts_works(setting, expected):
+    with Composer(parse_arguments(["-m", "task=fit", "model=coincident", setting])) as composer:
+        models = [cell.config["model"] for cell in make_plan(composer).cells]
+    assert [model["n_starts"] for model in models] == expected and "starts" not in models[0]

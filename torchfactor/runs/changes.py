@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 # (class or function, old name): new name
-OLD_SPELLINGS: dict[tuple[str, str], str] = {}
+OLD_SPELLINGS = {("CoincidentIndex", "starts"): "n_starts"}
 
 # (class or function, option, the value that does what it did before). A stored config that does not name the option
 # is given this value. Add a row when a default in the code changes, or when a new option's default changes results.

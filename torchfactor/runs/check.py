@@ -25,7 +25,7 @@ _COMPARED = range(11)
 
 def check(plan: Plan) -> None:
     """Print a row per estimator; raise if any of them disagrees."""
-    config = plan.config | {"cases": cases(plan)}
+    config: dict[str, Any] = plan.config | {"cases": cases(plan)}
     if len(plan.cells) > 1:
         raise OptionError("task=check takes one value for each key")
     names = config["only"] or list(config["cases"])
@@ -55,7 +55,7 @@ def cases(plan: Plan) -> dict[str, Any]:
     for name in (name for name in plan.composer.options_of("model") if name not in found):
         if (PACKAGED / "model" / f"{name}.yaml").exists() or name in (only if isinstance(only, list) else [only]):
             design = name if name in plan.composer.options_of("design") else "dynamic"
-            case = plan.composer.nodes(design=design, model=name) | {"compare": ["fitted"]}
+            case: dict[str, Any] = plan.composer.nodes(design=design, model=name) | {"compare": ["fitted"]}
             own = getattr(locate(case["model"]["_target_"]), "_check_case", {})
             found[name] = case | own | {"model": case["model"] | own.get("model", {})}
     return found
