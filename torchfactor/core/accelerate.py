@@ -1,7 +1,8 @@
 """SQUAREM (Varadhan and Roland 2008, scheme S3) around any EM step, with the likelihood kept rising.
 
-A cycle takes two plain steps, leaps along the path that they trace, and steps once from where it lands. A leap
-that lowers the likelihood is discarded. Each iteration is one call of the step, so counts stay comparable.
+A cycle takes two plain steps, extrapolates along the path that they trace, and steps once from there. An
+extrapolation that lowers the likelihood is discarded. Each iteration is one call of the step, so counts stay
+comparable. In the paper's notation, `change` is r, `curvature` is v and `length` is minus alpha.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,7 @@ class Cycle(Generic[Params]):
     best: Params  # at least as likely as anything seen
     trial: Params  # to be evaluated next
     origin: Params  # where the cycle began
-    reach: Tensor  # (batch,) the longest leap allowed
+    max_step: Tensor  # (batch,) the longest extrapolation allowed
     history: Tensor  # (batch, 4) the latest objectives
     phase: int = 0
 
@@ -50,21 +51,21 @@ class Squarem(Generic[Data, Params]):
             cycle = replace(cycle, best=new, trial=new, origin=cycle.trial)
         elif cycle.phase == 1:
             origin, first, second = map(self.encode, (cycle.origin, cycle.trial, new))
-            slope, bend = first - origin, second - 2 * first + origin
-            wanted = (slope.norm(dim=-1) / bend.norm(dim=-1)).nan_to_num(1.0).clamp_min(1)
-            length = torch.minimum(wanted, cycle.reach)[:, None]
-            leap = self.decode(data, new, origin + 2 * length * slope + length**2 * bend)
-            reach = cycle.reach.where(wanted < cycle.reach, _GROWTH * cycle.reach)
-            cycle = replace(cycle, best=new, trial=leap, reach=reach)
+            change, curvature = first - origin, second - 2 * first + origin
+            wanted = (change.norm(dim=-1) / curvature.norm(dim=-1)).nan_to_num(1.0).clamp_min(1)
+            length = torch.minimum(wanted, cycle.max_step)[:, None]
+            extrapolation = self.decode(data, new, origin + 2 * length * change + length**2 * curvature)
+            max_step = cycle.max_step.where(wanted < cycle.max_step, _GROWTH * cycle.max_step)
+            cycle = replace(cycle, best=new, trial=extrapolation, max_step=max_step)
         else:
             kept = (objective >= cycle.history[:, -1]) & (objective + self.encode(new).sum(-1)).isfinite()
             new, objective = where(kept, (new, objective), (cycle.best, cycle.history[:, -1]))
-            reach = cycle.reach.where(kept, (cycle.reach / _GROWTH**2).clamp_min(1))
-            cycle = replace(cycle, best=new, trial=new, reach=reach)
+            max_step = cycle.max_step.where(kept, (cycle.max_step / _GROWTH**2).clamp_min(1))
+            cycle = replace(cycle, best=new, trial=new, max_step=max_step)
         history = torch.cat([cycle.history[:, 1:], objective[:, None]], 1)
         return replace(cycle, history=history, phase=(cycle.phase + 1) % _CYCLE), objective
 
     @staticmethod
     def distance(old: Cycle[Params], new: Cycle[Params]) -> Tensor:
-        """Return the relative change per iteration over a whole cycle: a discarded leap is not convergence."""
+        """Return the relative change per iteration over a cycle: a discarded extrapolation is not convergence."""
         return relative_change(new.history[:, 0], new.history[:, -1]) / _CYCLE

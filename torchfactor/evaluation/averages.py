@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_Z = 1.959964
+from torchfactor.core.normal import critical_value
 
 
 @dataclass
@@ -49,10 +49,10 @@ def median_and_error(values: np.ndarray) -> tuple[float, float]:
     count = len(values)
     if count < 2:
         return (float(values[0]) if count else math.nan), math.nan
-    low = max(1, round((count + 1) / 2 - _Z * math.sqrt(count / 4))) - 1
+    low = max(1, round((count + 1) / 2 - critical_value() * math.sqrt(count / 4))) - 1
     ranks = [low, (count - 1) // 2, count // 2, count - 1 - low]
     values.partition(ranks)
     lower, below, above, upper = values[ranks].tolist()
     # Ranks are whole numbers, so the interval is not exactly one of 95%.
-    reach = (count - 1 - 2 * low) / math.sqrt(count)
-    return (below + above) / 2, (upper - lower) / (2 * reach)
+    critical = (count - 1 - 2 * low) / math.sqrt(count)
+    return (below + above) / 2, (upper - lower) / (2 * critical)

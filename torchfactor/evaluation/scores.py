@@ -20,7 +20,7 @@ class Cases(NamedTuple):
     upper: np.ndarray
     actual: np.ndarray  # (cases,)
     row: np.ndarray  # (cases,) the origin's position among the periods
-    reach: np.ndarray  # (cases,) rows from the target's last published value to the one forecast
+    lead: np.ndarray  # (cases,) rows from the target's last published value to the one forecast
 
 
 def shared_cases(table: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], Cases]]:
@@ -66,7 +66,7 @@ def _by_origin(gaps: np.ndarray, cases: Cases) -> tuple[np.ndarray, int]:
     """Average the gaps (models, cases) of each origin, and count the origins over which errors overlap."""
     rows, first, counts = np.unique(cases.row, return_index=True, return_counts=True)
     spacing = int(np.diff(rows).min()) if len(rows) > 1 else 1
-    return np.add.reduceat(gaps, first, 1) / counts, -(-int(cases.reach.max()) // spacing)
+    return np.add.reduceat(gaps, first, 1) / counts, -(-int(cases.lead.max()) // spacing)
 
 
 def summarise(table: pd.DataFrame, by: Sequence[str], benchmark: int) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Figures of factors and loadings."""
+"""Figures of factors, loadings and forecasts."""
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -27,13 +27,24 @@ def plot_factors(factors: pd.DataFrame, lower: pd.DataFrame | None = None, upper
     return figure
 
 
+def plot_forecast(mean: pd.DataFrame, lower: pd.DataFrame, upper: pd.DataFrame, history: pd.DataFrame | None) -> Figure:
+    """Draw each column's forecast within its interval, after the last rows of its history."""
+    figure = plot_factors(mean, lower, upper)
+    if history is not None and history.index.dtype == mean.index.dtype:
+        recent = history.iloc[-max(36, 3 * len(mean)) :]
+        for axis, name in zip(figure.axes, mean.columns[:_MOST_PATHS], strict=False):
+            seen = recent[name].dropna()
+            axis.plot(time_axis(seen.index), seen, color=COLOURS[6], linewidth=0.9)
+    return figure
+
+
 def plot_loadings(loadings: pd.DataFrame) -> Figure:
     """Draw a map with a row per factor and a column per series."""
     figure, (axis,) = new_figure(row_height=1.8 + 0.22 * min(loadings.shape[1], _MOST_NAMES))
     if loadings.empty:
         return figure
-    reach = float(loadings.abs().max().max()) or 1.0
-    image = axis.imshow(loadings.T, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="none")
+    largest = float(loadings.abs().max().max()) or 1.0
+    image = axis.imshow(loadings.T, cmap="RdBu_r", vmin=-largest, vmax=largest, aspect="auto", interpolation="none")
     for ticks, names, rotation in (
         (axis.set_xticks, loadings.index, 90),
         (axis.set_yticks, loadings.columns, 0),

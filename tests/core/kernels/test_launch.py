@@ -35,14 +35,23 @@ def test_every_kernel_source_belongs_to_a_kernel():
     assert {path.name for path in set(Path(torchfactor.__path__[0]).resolve().rglob("*.h")) - used} == {"prelude.h"}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "arch"), [(torch.float64, 80), (torch.float64, 90), (torch.float32, 80)])
 @pytest.mark.parametrize("kernel", KERNELS, ids=KERNELS.values())
-def test_every_kernel_compiles_for_two_generations_of_gpu(kernel, tmp_path):
+def test_every_kernel_compiles_for_two_generations_of_gpu(kernel, dtype, arch):
     assert kernel.examples
     for constants in kernel.examples:
-        for dtype, arch in ((torch.float64, 80), (torch.float64, 90), (torch.float32, 80)):
-            module = kernel.specialise(constants, dtype).module
-            (built,) = load_warp().compile_aot_module(module, arch=arch, module_dir=tmp_path, use_ptx=True)
-            assert f".target sm_{arch}" in built.read_text()
+        assert f".target sm_{arch}" in compiled_for_cuda(kernel.specialise(constants, dtype).module, arch)
+
+
+def compiled_for_cuda(module, arch):
+    """Return the PTX, which is kept in Warp's cache under the hash of its source."""
+    warp = load_warp()
+    folder = Path(warp.config.kernel_cache_dir, "ptx", f"{module.get_module_hash().hex()[:24]}-sm{arch}")
+    if not (folder / "done").exists():
+        warp.compile_aot_module(module, arch=arch, module_dir=folder, use_ptx=True)
+        (folder / "done").touch()
+    return next(folder.glob("*.ptx")).read_text()
 
 
 def crash(device):
@@ -70,7 +79,8 @@ def test_a_model_without_cuda_kernels_takes_the_tensor_path_quietly():
 def test_launches_split_over_threads_and_come_from_several(openmp, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     if not openmp:
-        monkeypatch.setattr(threads, "_openmp_parallel", lambda: None)
+        monkeypatch.setenv("TORCHFACTOR_OPENMP", "0")
+        monkeypatch.setattr(threads, "_openmp_parallel", lambda: pytest.fail("OpenMP was turned off"))
     roots = torch.randn(4, 30_001, 2, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     matrices = roots @ roots.mT + torch.eye(2)
     with ThreadPoolExecutor(4) as pool:

@@ -168,6 +168,34 @@ def test_a_model_of_ones_own_runs_but_cannot_be_held():
         Backtest("2005-01", refit_every=2).run(FRAME, "a1", {"own": own}, backend="tensor")
 
 
+class Facade:
+    """A user's result that shares no class with ours, and offers only the documented members."""
+
+    def __init__(self, fit):
+        self.factor_paths, self.problems = lambda: tuple(fit.factor_paths()), fit.problems
+        self.apply, self.select = lambda panels: Facade(fit.apply(panels)), fit.__getitem__
+
+        def forecast(steps, level, backcasts):
+            found = fit.forecast(steps, level=level, backcasts=backcasts)
+            return SimpleNamespace(mean=found.mean, lower=found.lower, upper=found.upper)
+
+        self.forecast = forecast
+
+    def __getitem__(self, index):
+        return Facade(self.select(index))
+
+
+@pytest.mark.parametrize("kind", [ModelForecast, FactorRegression])
+def test_a_model_of_ones_own_gets_blocks_backcasts_and_fixed_parameters(kind):
+    ours = DynamicFactor(1, blocks=BLOCKS, method="two_step")
+    own = SimpleNamespace(fit=lambda panels, **options: Facade(ours.fit(panels, **options)))
+    backtest = Backtest("2005-01", horizons=[0, 1], refit_every=2, calendar=Calendar({"a1": 1}))
+    table = backtest.run(FRAME, "a1", {"ours": kind(ours), "own": kind(own)}, backend="tensor").forecasts
+    first, second = (part[["forecast", "lower"]].to_numpy() for _, part in table.groupby("model"))
+    assert len(first) > 4 and np.isfinite(first).all()
+    np.testing.assert_array_equal(first, second)
+
+
 @pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning")
 def test_a_model_without_factors_or_forecasts_says_so():
     with pytest.raises(TorchfactorError, match="cannot be backtested"):

@@ -25,7 +25,6 @@ from torchfactor import (
     StaticFactor,
     Subspace,
 )
-from torchfactor.evaluation.backtest.holding import hold
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning")
 
@@ -150,7 +149,7 @@ def test_held_loadings_give_back_the_fit_on_its_own_data(model):
     frame = FRAME.copy()
     frame.iloc[-1, 0] = frame.iloc[5, 6] = np.nan
     fit = model.fit(frame, backend="tensor")
-    held = hold(fit, [Panel(frame), Panel(frame.iloc[10:30])])
+    held = fit.apply([Panel(frame), Panel(frame.iloc[10:30])])
     np.testing.assert_allclose(held[0].fitted, fit.fitted, atol=1e-5)
     np.testing.assert_allclose(held[1].fitted, fit.fitted[10:30], atol=1e-5)
 

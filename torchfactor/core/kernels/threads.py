@@ -2,6 +2,7 @@
 
 After each parallel operator, torch's OpenMP workers spin for some milliseconds and keep any other thread off
 their cores. So launches borrow those very workers where the runtime allows it, and use a pool elsewhere.
+That runs Python on OpenMP's threads, which the environment variable TORCHFACTOR_OPENMP=0 turns off.
 """
 
 import ctypes
@@ -48,7 +49,7 @@ def in_parallel(task: Callable[[int], object], count: int) -> None:
         except BaseException as error:  # An exception cannot cross the C stack, not even Ctrl-C.
             errors.append(error)
 
-    if (parallel := _openmp_parallel()) is not None:
+    if os.environ.get("TORCHFACTOR_OPENMP") != "0" and (parallel := _openmp_parallel()) is not None:
         # Always torch's own team size: a smaller team would end the spare workers.
         parallel(_TASK(work), None, torch.get_num_threads(), 0)
     else:

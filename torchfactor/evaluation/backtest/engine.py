@@ -1,9 +1,8 @@
-"""The options of a backtest, and the work of running one."""
+"""Run a backtest."""
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,11 @@ import torch
 
 from torchfactor.core.devices import resolve_device, resolve_dtype
 from torchfactor.core.errors import DataError, OptionError, TorchfactorWarning
-from torchfactor.core.limits import MAX_HORIZON
-from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.core.options import require_choice, require_int
 from torchfactor.core.rows import last_true
-from torchfactor.data.calendar import Calendar
 from torchfactor.evaluation.backtest.forecasters import Forecaster, as_forecaster
 from torchfactor.evaluation.backtest.history import read_history
+from torchfactor.evaluation.backtest.options import Options
 from torchfactor.evaluation.backtest.origins import Cells, Origins
 from torchfactor.evaluation.backtest.result import BacktestResult
 from torchfactor.evaluation.backtest.tables import assemble, tabulate
@@ -29,7 +27,7 @@ _CELLS_PER_BATCH = 2**25
 
 
 @dataclass(frozen=True)
-class Backtest:
+class Backtest(Options):
     """Forecast from a run of past origins, each time with the data that were known then.
 
     Attributes:
@@ -39,7 +37,7 @@ class Backtest:
             a backcast. A value that is already published is not forecast.
         window: the rows in a rolling window, which ends at the origin; None lets it expand.
         stride: the rows from one origin to the next.
-        refit_every: estimate parameters at every so many origins, and hold them between. None holds those of the
+        refit_every: estimate parameters at every so many origins, and keep them between. None keeps those of the
             first. With 1, they are estimated in each round.
         calendar: publication lags. Without any, all series are known up to the origin's own row.
         outliers: at each origin, treat values this many interquartile ranges from their median as missing.
@@ -47,38 +45,6 @@ class Backtest:
         actual: with vintages, score against the "latest" or the "first" release.
         level: the probability of the intervals.
     """
-
-    start: Any = None
-    end: Any = None
-    horizons: int | Sequence[int] = (1,)
-    _: KW_ONLY
-    window: int | None = None
-    stride: int = 1
-    refit_every: int | None = 1
-    calendar: Calendar | None = None
-    outliers: float | None = None
-    min_observed: int = 10
-    actual: str = "latest"
-    level: float = 0.95
-
-    def __post_init__(self) -> None:
-        horizons: Any = [self.horizons] if isinstance(self.horizons, Integral) else self.horizons
-        if not isinstance(horizons, Sequence | np.ndarray) or not len(horizons):
-            raise OptionError(f"horizons must be a whole number or a list of them, not {self.horizons!r}")
-        for horizon in horizons:
-            require_int("each of horizons", horizon, -MAX_HORIZON, MAX_HORIZON)
-        object.__setattr__(self, "horizons", tuple(sorted(set(map(int, horizons)))))
-        for name, least in (("window", 2), ("refit_every", 1)):
-            if getattr(self, name) is not None:
-                require_int(name, getattr(self, name), least)
-        if self.outliers is not None:
-            require_real("outliers", self.outliers, 0, strict=True)
-        if not isinstance(self.calendar, Calendar | None):
-            raise OptionError(f"calendar must be a Calendar, not {self.calendar!r}")
-        require_int("stride", self.stride)
-        require_int("min_observed", self.min_observed, 0)
-        require_choice("actual", self.actual, ("latest", "first"))
-        require_real("level", self.level, 0, 1, strict=True)
 
     def run(
         self,

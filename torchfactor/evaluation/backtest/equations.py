@@ -2,6 +2,8 @@
 
 An equation regresses the target on a constant, on its own latest published values and on the predictors' latest
 values, each as far back as it lies behind the cell to forecast. So a ragged edge needs no filling.
+
+Source: Stock and Watson (2002). In y = X b + e, `gram` is X'X, `cross` is X'y and `latest` is the row to forecast from.
 """
 
 from collections.abc import Callable
@@ -15,12 +17,12 @@ from torch import Tensor
 from torchfactor.core.errors import LimitError
 from torchfactor.core.linalg import cholesky, diagonal, ridged
 from torchfactor.core.rows import last_true
+from torchfactor.core.slicing import slice_size
 from torchfactor.evaluation.backtest.origins import Cells, Origins, Prediction
 from torchfactor.evaluation.backtest.predictors import Predictors
 
 CRITERIA = ("aic", "bic")
 MAX_TERMS, MAX_FORECASTS = 2_000, 50_000_000
-_CELLS_PER_PASS = {"cpu": 2**19, "cuda": 2**26}
 
 
 class Moments(NamedTuple):
@@ -60,14 +62,13 @@ def forecast_directly(
     if (count := cells.wanted.numel() * len(variants)) > MAX_FORECASTS:
         raise LimitError(f"{count:,} forecasts in one batch are past the limit of {MAX_FORECASTS:,}")
     values = predictors.now.new_full((*cells.wanted.shape, len(variants), 3), torch.nan)
-    budget = _CELLS_PER_PASS.get(device.type, _CELLS_PER_PASS["cpu"])
-    size = max(1, budget // max(cost, terms * max(terms, predictors.training.shape[1])))
+    size = slice_size(max(cost, terms * max(terms, predictors.training.shape[1])), device, "small cache")
     last, series = last_true(~predictors.now.isnan()), predictors.training.mT.contiguous()
     quantiles = special.stdtrit(np.arange(series.shape[2] + 1), 0.5 + origins.level / 2)
-    reach = torch.as_tensor(quantiles, device=device)
+    critical = torch.as_tensor(quantiles, device=device)
     for part in cases.split(size) if len(cases) else ():
         found = _moments(series, predictors, last, part, cells.rows[part.unbind(1)], *lags)
-        values[part.unbind(1)] = _with_intervals(found, solve(found), reach)
+        values[part.unbind(1)] = _with_intervals(found, solve(found), critical)
     reasons = np.repeat(predictors.reasons[:, None], len(cells.columns), 1)
     unsolved = (cells.wanted & values[..., 0].isnan().any(-1)).any(-1).cpu().numpy()
     reasons[unsolved & (reasons == "")] = "the equation has too few complete rows, or a value that is not finite"
@@ -107,13 +108,13 @@ def _moments(
     return Moments(products[:, 1:, 1:], products[:, 1:, 0], products[:, 0, 0], mean[:, 0], latest[:, 1:], count)
 
 
-def _with_intervals(moments: Moments, found: Solutions, reach: Tensor) -> Tensor:
+def _with_intervals(moments: Moments, found: Solutions, critical: Tensor) -> Tensor:
     count = moments.n_rows[:, None].to(found.squares.dtype)
     freedom = (count - 1 - found.size).long()
     spread = (found.squares.clamp_min(0) / freedom * (1 + 1 / count + found.leverage)).sqrt()
     centre = moments.mean[:, None] + found.forecast
     centre = centre.masked_fill((freedom < 1) | ~centre.isfinite(), torch.nan)
-    width = reach[freedom.clamp_min(0)] * spread
+    width = critical[freedom.clamp_min(0)] * spread
     return torch.stack([centre, centre - width, centre + width], -1)
 
 

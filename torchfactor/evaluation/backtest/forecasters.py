@@ -139,7 +139,7 @@ class ModelForecast(Forecaster):
     """A model's own backcasts, nowcasts and forecasts. One without dynamics can only fill a ragged edge.
 
     Attributes:
-        model: a model, or the fit of one panel, whose parameters are then held at every origin.
+        model: a model, or the fit of one panel, whose parameters then stay fixed at every origin.
         series: names or patterns of the series to fit it to, the targets among them; None for all.
     """
 

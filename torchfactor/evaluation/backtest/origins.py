@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field, is_dataclass, replace
-from itertools import accumulate, compress
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +14,10 @@ from torchfactor.core.errors import DataError, OptionError, TorchfactorError, To
 from torchfactor.core.rows import last_true
 from torchfactor.core.status import Status
 from torchfactor.data.panel import Panel
+from torchfactor.evaluation.backtest.fits import require_apply
 from torchfactor.evaluation.backtest.history import Axes
-from torchfactor.evaluation.backtest.holding import hold, require_holdable
 from torchfactor.evaluation.backtest.windows import Windows
-from torchfactor.models.common.block_tables import BlockTable
-from torchfactor.models.common.blocks import resolve_blocks
 from torchfactor.models.common.fit import Fit
-from torchfactor.models.hierarchical import HierarchicalFactor
 
 Prepare = Callable[[Tensor], Tensor]
 
@@ -71,7 +67,7 @@ class Origins:
 
     Attributes:
         now: each origin's sample.
-        training: the samples on which parameters are estimated: `now` itself, unless they are held.
+        training: the samples on which parameters are estimated: `now` itself, if `refit_every` is 1.
         anchors: (origins,) each one's position in `training`.
         axes: the labels of all periods and series.
         min_observed: the observations that a series needs to enter a model.
@@ -151,14 +147,16 @@ class Origins:
 
         samples, offset, filled = panels(training, self.training, anchors)
         given = model.to(now.device) if isinstance(model, Fit) else None
-        fit = hold(given, samples) if given else model.fit(samples, **self.options)
+        if given:
+            require_apply(given)
+        fit = given.apply(samples) if given else model.fit(samples, **self.options)
         if self.now is self.training:
             placed = Placed(fit, offset, filled)
             return Group(index, columns[kept], placed, placed)
-        require_holdable(fit)
+        require_apply(fit)
         estimated = Placed(fit[spread], offset[spread], filled[spread])
         samples, offset, filled = panels(now, self.now, index)
-        return Group(index, columns[kept], estimated, Placed(hold(given or estimated.fit, samples), offset, filled))
+        return Group(index, columns[kept], estimated, Placed((given or estimated.fit).apply(samples), offset, filled))
 
     def _panels(self, values: Tensor, first: Tensor, columns: np.ndarray) -> tuple[list[Panel], Tensor, Tensor]:
         """Label each sample, less the empty rows at its ends."""
@@ -185,20 +183,7 @@ def _prepared(windows: Windows, columns: np.ndarray, prepare: Prepare | None) ->
 
 def _without(model: Any, names: pd.Index, kept: np.ndarray) -> Any:
     """Take the series that are left out from the options that have an entry for each."""
-    if kept.all() or not is_dataclass(model):
-        return model
-    listed = {name: getattr(model, name, None) for name in ("blocks", "aggregation", "ratios", "idiosyncratic_lags")}
-    if isinstance(listed["blocks"], dict | BlockTable):
-        blocks = resolve_blocks(listed["blocks"], names)
-        listed["blocks"] = blocks.labels
-        if blocks.nested and not isinstance(model, HierarchicalFactor):  # These models name a node by its path.
-            listed["blocks"] = tuple(tuple(accumulate(path, "{}/{}".format)) for path in blocks.paths())
-    shorter = {
-        name: tuple(compress(entries, kept))
-        for name, entries in listed.items()
-        if isinstance(entries, tuple) and len(entries) == len(kept)
-    }
-    return replace(model, **shorter)  # type: ignore[type-var]
+    return model if kept.all() or not hasattr(model, "restricted_to") else model.restricted_to(names, kept.tolist())
 
 
 def _warn_if_unfinished(model: Any, groups: list[Group]) -> None:
@@ -217,6 +202,6 @@ def require_model(name: str, model: Any) -> None:
     """Refuse anything but a model, or the fit of one panel."""
     if isinstance(model, Fit):
         if model.batched or model.failed:
-            raise OptionError(f"{name} can hold the parameters of one fitted panel, not of a batch or a failed fit")
+            raise OptionError(f"{name} can apply the parameters of one fitted panel, not of a batch or a failed fit")
     elif isinstance(model, type) or not callable(getattr(model, "fit", None)):
         raise OptionError(f"{name} needs a model, such as PCA(n_factors=2), not {model!r}")

@@ -11,8 +11,9 @@ from torch import Tensor
 from torchfactor.core.errors import OptionError
 from torchfactor.core.rows import pick_rows
 from torchfactor.data.source import listed, quoted
+from torchfactor.evaluation.backtest.fits import factor_paths
 from torchfactor.evaluation.backtest.origins import Origins, Placed, Prepare, require_model
-from torchfactor.evaluation.backtest.paths import Paths, factor_paths
+from torchfactor.models.common.factor_fit import FactorPaths
 
 Sources = tuple[tuple[str | None, Any], ...]
 
@@ -33,7 +34,7 @@ class Factors:
     """A model's factors, estimated at each origin, as predictors.
 
     Attributes:
-        model: a model, or the fit of one panel, whose parameters are then held.
+        model: a model, or the fit of one panel, whose parameters then stay fixed.
         series: names or patterns of the series to fit it to; None for all.
         blocks: the factors to add to the common ones: those of the target's "own" group or blocks, those of
             "all", or those of a list of blocks. A target outside the model has no blocks of its own; it gets
@@ -77,7 +78,7 @@ class Factors:
         names = [f"{label} {slot + 1}" for slot in range(slots)]
         return Predictors(training, now, choice.new_ones(width), choice, names, reasons)
 
-    def _used(self, paths: Paths, columns: np.ndarray, targets: Tensor) -> Tensor:
+    def _used(self, paths: FactorPaths, columns: np.ndarray, targets: Tensor) -> Tensor:
         """Flag the factors (origins, targets, factors) that enter each target's equation."""
         real = (paths.values.nan_to_num(0.0) != 0).any(1)[:, None].expand(-1, len(targets), -1)
         if self.blocks == "all":

@@ -1,6 +1,6 @@
 """When a backtest forecasts, and which rows."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,10 +8,8 @@ from torchfactor.core.errors import DataError, OptionError
 from torchfactor.data.calendar import Calendar
 from torchfactor.data.frequency import span
 from torchfactor.evaluation.backtest.history import History
+from torchfactor.evaluation.backtest.options import Options
 from torchfactor.evaluation.backtest.windows import Schedule
-
-if TYPE_CHECKING:
-    from torchfactor.evaluation.backtest.engine import Backtest
 
 
 class Timetable(NamedTuple):
@@ -30,7 +28,7 @@ class Timetable(NamedTuple):
         return np.where((rows >= 0) & (rows < len(self.actuals)) & np.isfinite(values), values, np.nan)
 
 
-def make_timetable(backtest: "Backtest", history: History, target: Any) -> Timetable:
+def make_timetable(backtest: Options, history: History, target: Any) -> Timetable:
     """Lay out the origins, and the cells to forecast from each."""
     axes, horizons = history.axes, np.array(backtest.horizons)
     targets = np.empty(0, int) if target is None else axes.find(target, "target")
@@ -68,7 +66,7 @@ def make_timetable(backtest: "Backtest", history: History, target: Any) -> Timet
     return Timetable(history, Schedule(row, turn, vintage, anchor), lags, rounds, targets, horizons, rows[row], actuals)
 
 
-def _origins(backtest: "Backtest", history: History, within_data: np.ndarray) -> np.ndarray:
+def _origins(backtest: Options, history: History, within_data: np.ndarray) -> np.ndarray:
     chosen = span(history.axes.periods, backtest.start, backtest.end)
     stop = chosen.stop if backtest.end is not None else int(within_data.sum())
     return np.arange(2 * stop // 3 if backtest.start is None else chosen.start, stop, backtest.stride)

@@ -1,6 +1,8 @@
 """Forecasts with intervals, as every model with dynamics returns them."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,9 @@ from torchfactor.models.common.inputs import Labels
 from torchfactor.models.common.panels import Sample
 from torchfactor.models.common.summary import frame
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
@@ -28,6 +33,7 @@ class Forecast:
         level: the intervals' probability.
         labels: those of the sample.
         backcasts: how many of the steps are the sample's own last rows.
+        history: (time, series) the data, which `plot` draws in front.
     """
 
     mean: Tensor
@@ -37,13 +43,15 @@ class Forecast:
     level: float
     labels: Labels
     backcasts: int = 0
+    history: Tensor | None = None
 
     @classmethod
     def gaussian(cls, sample: Sample, mean: Tensor, variance: Tensor, level: float) -> "Forecast":
         """Build normal intervals from moments (..., steps, series) on the model's scale."""
         centre, errors = sample.restore(mean), variance.clamp_min(0).sqrt() * sample.scale[..., None, :]
         margin = critical_value(level) * errors
-        return cls(centre, errors, centre - margin, centre + margin, level, sample.labels)
+        history = sample.data if sample.data.shape[-1] == mean.shape[-1] else None
+        return cls(centre, errors, centre - margin, centre + margin, level, sample.labels, history=history)
 
     def to_frames(self) -> dict[str, pd.DataFrame]:
         """Return the four tensors of a single panel as labelled tables."""
@@ -54,6 +62,17 @@ class Forecast:
         periods = rows[-self.backcasts :].append(periods) if self.backcasts else periods
         names = ("mean", "standard_errors", "lower", "upper")
         return {name: frame(getattr(self, name), periods, self.labels.series[0]) for name in names}
+
+    def plot(self, series: Sequence[Hashable] | None = None) -> "Figure":
+        """Draw a single panel's forecasts in their intervals, after the latest data; by default, of six series."""
+        from torchfactor.plots.factors import plot_forecast
+
+        frames, names = self.to_frames(), self.labels.series[0]
+        shown = list(names[:6] if series is None else [series] if isinstance(series, str) else series)
+        if unknown := [name for name in shown if name not in names]:
+            raise OptionError(f"there is no forecast of {unknown[0]!r}")
+        history = None if self.history is None else frame(self.history, self.labels.periods[0], names)[shown]
+        return plot_forecast(frames["mean"][shown], frames["lower"], frames["upper"], history)
 
 
 def check_forecast(steps: int, level: float, backcasts: int = 0) -> None:
