@@ -9,7 +9,6 @@ regressors: [] # columns that are regressors, not series
 likelihood: diffuse # or profile
 n_starts: 8
 seed: 0
-starts: null # the former name of n_starts, which it overrides
 standardize: true
 max_iter: 1000
 tol: 1.0e-9

@@ -187,7 +187,7 @@ class Facade:
 
 @pytest.mark.parametrize("kind", [ModelForecast, FactorRegression])
 def test_a_model_of_ones_own_gets_blocks_backcasts_and_fixed_parameters(kind):
-    ours = DynamicFactor(1, blocks=BLOCKS, method="two_step")
+    ours = DynamicFactor(1, blocks=BLOCKS, method="two-step")
     own = SimpleNamespace(fit=lambda panels, **options: Facade(ours.fit(panels, **options)))
     backtest = Backtest("2005-01", horizons=[0, 1], refit_every=2, calendar=Calendar({"a1": 1}))
     table = backtest.run(FRAME, "a1", {"ours": kind(ours), "own": kind(own)}, backend="tensor").forecasts

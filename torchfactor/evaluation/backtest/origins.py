@@ -146,7 +146,7 @@ class Origins:
             return self._panels(values, windows.first[chosen], columns[kept])
 
         samples, offset, filled = panels(training, self.training, anchors)
-        given = model.to(now.device) if isinstance(model, Fit) else None
+        given: Any = model.to(now.device) if isinstance(model, Fit) else None
         if given:
             require_apply(given)
         fit = given.apply(samples) if given else model.fit(samples, **self.options)

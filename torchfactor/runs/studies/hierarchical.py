@@ -10,7 +10,7 @@ import pandas as pd
 from torchfactor.core.errors import OptionError
 from torchfactor.data.panel import Panel
 from torchfactor.models.common.blocks import resolve_blocks
-from torchfactor.models.common.storage import load
+from torchfactor.models.common.loading import load
 from torchfactor.models.hierarchical import HierarchicalFactor, HierarchicalFit
 from torchfactor.models.hierarchical.revision import Revision
 from torchfactor.runs.files import data_file, safe_name
