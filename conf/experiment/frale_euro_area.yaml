@@ -13,11 +13,11 @@ study:
   # Industrial confidence, recent production and order books.
   surveys: [ecs_ind_conf, ecs_ind_prod_rec_m, ecs_ind_order_book]
   adl: { method: adl, differences: 1, trend: true }
-  single_index: { starts: 32 }
+  single_index: { n_starts: 32 }
   two_indexes:
     indexes: [[2, 0.5], [2, 0.0]]
     cumulate: ${study.surveys}
-    starts: 32
+    n_starts: 32
 data:
   series: [ip_tot_cstr, empl_tot_xc, ecs_ind_conf, ecs_ind_prod_rec_m, ecs_ind_order_book, gdp]
   start: 1995-01 # the paper's sample; the files end in 2009-09

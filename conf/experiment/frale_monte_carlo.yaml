@@ -23,7 +23,7 @@ estimators:
     indexes: from_design
     ratios: [1, 1, 1, 1, 1, 3]
     cumulate: [2, 3, 4]
-    starts: 4
+    n_starts: 4
     tol: 1.0e-6
   true_parameters:
     _target_: torchfactor.evaluation.disaggregation.TrueParameters

@@ -130,7 +130,11 @@ class Decoder:
 
 
 def _build(kind: Any, values: dict[str, Any]) -> Any:
-    """Make a record without running its code. Fields that are newer than the file take their defaults."""
+    """Make a record without running its code.
+
+    Fields that are newer than the file take their defaults. Where the default is not what earlier releases did, the
+    field's metadata give that under "earlier".
+    """
     if dataclasses.is_dataclass(kind):
         names = [field.name for field in dataclasses.fields(kind)]
         defaults = {
@@ -138,6 +142,7 @@ def _build(kind: Any, values: dict[str, Any]) -> Any:
             for field in dataclasses.fields(kind)
             if field.default is not dataclasses.MISSING or field.default_factory is not dataclasses.MISSING
         }
+        defaults |= {f.name: f.metadata["earlier"] for f in dataclasses.fields(kind) if "earlier" in f.metadata}
     else:
         names, defaults = kind._fields, kind._field_defaults
     values = defaults | values

@@ -60,8 +60,10 @@ def _figures(result: Any) -> dict[str, Any]:
 
 
 def _narrow(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Leave tables as large as the panel to their CSV files."""
-    return {name: table for name, table in tables.items() if min(table.shape) <= 24}
+    """Leave tables as large as the panel, and those under a former name, to their CSV files."""
+    former = {name for name in tables if name.endswith("standard_errors")}
+    former &= {name.replace("factor_errors", "standard_errors") for name in tables if name.endswith("factor_errors")}
+    return {name: table for name, table in tables.items() if min(table.shape) <= 24 and name not in former}
 
 
 def _batch(result: Any, names: list[str], horizon: int) -> tuple[dict[str, pd.DataFrame], list[Section]]:
