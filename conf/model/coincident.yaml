@@ -10,5 +10,6 @@ likelihood: diffuse # or profile
 n_starts: 8
 seed: 0
 standardize: true
+exclude: null # periods left out of estimation: auto, or spans such as [[2020-03, 2020-09]]
 max_iter: 1000
 tol: 1.0e-9

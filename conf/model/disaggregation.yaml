@@ -12,5 +12,6 @@ lags: 1 # adl
 start: stationary # adl: stationary, fixed or random
 proportional: true # denton
 likelihood: profile # or diffuse
+exclude: null # periods left out of estimation: auto, or spans such as [[2020-03, 2020-09]]
 max_iter: 500
 tol: 1.0e-9

@@ -8,5 +8,6 @@ gls: false
 max_factors: 8
 significance: 0.05
 standardize: true
+exclude: null # periods left out of estimation: auto, or spans such as [[2020-03, 2020-09]]
 max_iter: 500
 tol: 1.0e-6

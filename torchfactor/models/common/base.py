@@ -19,6 +19,7 @@ from torchfactor.core.random import Streams
 from torchfactor.core.slicing import slice_size
 from torchfactor.core.status import Status
 from torchfactor.core.trees import Shared, concatenate, take, where
+from torchfactor.data.spans import as_spans
 from torchfactor.models.common.block_tables import BlockTable
 from torchfactor.models.common.blocks import Blocks, resolve_blocks
 from torchfactor.models.common.fit import Fit, delivered
@@ -59,11 +60,14 @@ class Model(Shared, ABC, Generic[F]):
         standardize: centre each series and scale it to unit variance. Otherwise the data are used as they are.
         max_iter: the most iterations.
         tol: a panel stops when its change falls below this; 0 runs every iteration.
+        exclude: periods that stay out of means, scales and parameters, but still get factors and fitted values:
+            spans such as `[("2020-03", "2020-09")]`, or "auto" for those in which many series are extreme together.
     """
 
     standardize: bool = True
     max_iter: int = 500
     tol: float = 1e-6
+    exclude: Any = None
 
     # The working memory of a fit, in numbers per cell, by which a CPU takes as many panels at a time as stay in cache.
     # None fits the batch whole, which an estimator needs if the shapes of its results depend on the data.
@@ -77,6 +81,8 @@ class Model(Shared, ABC, Generic[F]):
         require_flag("standardize", self.standardize)
         require_int("max_iter", self.max_iter, 0)
         require_real("tol", self.tol, 0)
+        if self.exclude is not None and not (isinstance(self.exclude, str) and self.exclude == "auto"):
+            object.__setattr__(self, "exclude", as_spans(self.exclude))
 
     def fit(
         self,
