@@ -13,7 +13,7 @@ from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.options import require_flag, require_int
 from torchfactor.data.frequency import WORDS, at_own_frequency, frequency_of, span
 from torchfactor.data.source import Source, counted, listed, matches
-from torchfactor.data.transform import Code, apply_codes, remove_outliers
+from torchfactor.data.transform import RULES, Code, Rule, apply_codes, as_code, difference_lags, remove_outliers
 
 Codes: TypeAlias = Code | Mapping[Any, Code] | Sequence[Code] | pd.Series
 Names = str | Iterable[Hashable]
@@ -28,11 +28,14 @@ class Panel:
         ratios: for each series of a lower frequency, the rows in one of its periods (3 for a quarterly
             series in a monthly frame). Its values stand in the last of those rows.
         codes: the transformation that each series is still waiting for.
+        differences: for each series that has been transformed, the rows that each of its differences or growth
+            rates spans: (12,) for a year-on-year rate in a monthly frame, and () for a logarithm.
     """
 
     frame: pd.DataFrame
     ratios: Mapping[str, int] = field(default_factory=dict, kw_only=True)
     codes: Mapping[str, Code] = field(default_factory=dict, kw_only=True)
+    differences: Mapping[str, tuple[int, ...]] = field(default_factory=dict, kw_only=True)
     _source: Source = field(default_factory=Source, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -90,7 +93,12 @@ class Panel:
         if outliers is not None and outliers is not False:
             before, frame = frame.count().sum(), remove_outliers(frame, outliers)
             notes.append(f"{counted(before - frame.count().sum(), 'outlier')} made missing")
-        return replace(self, frame=frame, codes={}, _source=self._source.noting(*notes))
+        differences = dict(self.differences)
+        for name, given in chosen.items():
+            if name in frame.columns and RULES[code := as_code(given, name)] != Rule():
+                lags = difference_lags(code, frame.index, self.ratios.get(name, 1))
+                differences[name] = (*differences.get(name, ()), *lags)
+        return replace(self, frame=frame, codes={}, differences=differences, _source=self._source.noting(*notes))
 
     def select(
         self,
@@ -134,6 +142,7 @@ class Panel:
             frame,
             ratios={name: ratio for name, ratio in self.ratios.items() if name in frame.columns},
             codes={name: code for name, code in self.codes.items() if name in frame.columns},
+            differences={name: lags for name, lags in self.differences.items() if name in frame.columns},
             _source=self._source.noting(*notes),
         )
 

@@ -100,6 +100,12 @@ def apply_codes(
     return pd.DataFrame(result, frame.index[first:], frame.columns, copy=False)
 
 
+def difference_lags(code: Code, index: pd.Index, ratio: int) -> tuple[int, ...]:
+    """Return the rows that each of a code's differences or growth rates spans, for a series of this ratio."""
+    rule = RULES[code]
+    return (_rows_per_year(index, code) if rule.yearly else ratio,) * (rule.growth + rule.differences)
+
+
 def _rows_per_year(index: pd.Index, code: Code) -> int:
     frequency = index.freqstr[0] if isinstance(index, pd.PeriodIndex) else ""
     rows = {"Y": 1, "Q": 4, "M": 12, "W": 52}.get(frequency)

@@ -167,6 +167,10 @@ def test_a_batch_of_unequal_lengths_forecasts_from_each_end(errors, blocks, quar
     together, alone = fits.forecast(4, backcasts=2), fit.apply(frame.iloc[:50]).forecast(4, backcasts=2)
     assert_allclose(together.upper[1].cpu(), alone.upper.cpu(), atol=1e-8)
     assert fits.status[2] == Status.INFINITE_VALUE and together.mean[2, 2:].isnan().all()
+    together, alone = fits.forecast(4, backcasts=60), fits[1].forecast(4, backcasts=50)
+    assert together.mean[1, :10].isnan().all() and together.upper[1, :10].isnan().all()
+    assert_allclose(together.upper[1, 10:].cpu(), alone.upper.cpu(), atol=1e-8)
+    assert_allclose(together.upper[0].cpu(), fit.forecast(4, backcasts=60).upper.cpu(), atol=1e-8)
 
 
 def test_factors_that_are_lags_of_one_another_stay_finite_in_float32():
@@ -186,6 +190,8 @@ def test_factors_that_are_lags_of_one_another_stay_finite_in_float32():
         ({"lags": 10**7}, "past the limit"),
         ({"ratios": {"gnp": 3}}, "ratios names 'gnp'"),
         ({"ratios": {"gdp": 3}}, "'gdp' has values that are not a whole number of its own periods apart"),
+        ({"n_starts": 0}, "n_starts must be a whole number"),
+        ({"n_starts": 2, "method": "two-step"}, "needs method='em'"),
         ({"aggregation": "sum"}, "aggregation must be one of"),
         ({"blocks": {"a": ["m0", "m1"]}, "n_block_factors": 3}, "block 'a' is 3, more than its 2 series"),
         ({"blocks": {"a": ["m0", "m1"]}, "block_lags": {"b": 2}}, "block_lags names 'b'"),
@@ -198,20 +204,20 @@ def test_impossible_options_name_their_cause(options, message):
 
 def test_acceleration_needs_fewer_iterations_on_fred_md(data_dir):
     panel = torchfactor.read_panel(data_dir / "fred/md_2022M03.csv").transformed()
-    model = DynamicFactor(4, 2, start="pca")
+    model = DynamicFactor(4, 2)
     fast, plain = model.fit(panel), dataclasses.replace(model, accelerate=False).fit(panel)
     assert fast.converged and fast.n_iter < plain.n_iter
     assert fast.loglik > plain.loglik - 0.5
 
 
-def test_the_default_start_keeps_the_highest_peak_where_a_rival_factor_is_left_out():
+def test_the_start_auto_keeps_the_highest_peak_where_a_rival_factor_is_left_out():
     rng = np.random.default_rng(0)
     broad, tight = rng.normal(size=(2, 3, 100, 1))
     # A factor of many noisy series leads the components, but one of a few precise series has the higher likelihood.
     data = np.c_[broad + rng.normal(size=(3, 100, 24)), tight + 0.1 * rng.normal(size=(3, 100, 8))]
     data[2, :, 24:] = broad[2] + rng.normal(size=(100, 8))
     each = torch.stack([DynamicFactor(start=name).fit(data).loglik for name in ("pca", "weighted", "subspace")])
-    chosen = DynamicFactor().fit(data).loglik
+    chosen = DynamicFactor(start="auto").fit(data).loglik
     assert_allclose(chosen[:2].cpu(), each.amax(0)[:2].cpu(), rtol=1e-10)
     assert (chosen[:2] > each[0, :2] + 100).all()
     assert_allclose(chosen[2].cpu(), each[0, 2].cpu(), rtol=1e-10)

@@ -1,5 +1,6 @@
 """Turn whatever `fit` is given into one tensor and its labels."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -9,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfactor.core.errors import DataError
+from torchfactor.core.errors import DataError, TorchfactorWarning
 from torchfactor.core.limits import check_cells
 from torchfactor.core.trees import Shared
 from torchfactor.data.panel import Panel
@@ -26,11 +27,13 @@ class Labels(Shared):
         periods: row labels.
         series: column labels.
         ratios: per series, the rows in one of its periods; empty when all have the frequency of the rows.
+        differences: per series, as in `Panel`, or None where nothing is known; empty when that holds for all.
     """
 
     periods: tuple[pd.Index, ...]
     series: tuple[pd.Index, ...]
     ratios: tuple[int, ...] = ()
+    differences: tuple[tuple[int, ...] | None, ...] = ()
 
     def of(self, members: Sequence[int]) -> "Labels":
         """Keep the labels of some panels."""
@@ -38,7 +41,7 @@ class Labels(Shared):
             indexes if len(indexes) == 1 else tuple(indexes[member] for member in members)
             for indexes in (self.periods, self.series)
         )
-        return Labels(periods, series, self.ratios)
+        return replace(self, periods=periods, series=series)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,7 @@ def gather(data: Data, device: torch.device, dtype: torch.dtype) -> Input:
 
 
 def _unpack(item: Any, dimensions: tuple[int, ...]) -> tuple[Tensor, Labels]:
-    ratios = item.ratios if isinstance(item, Panel) else {}
+    ratios, differences = (item.ratios, item.differences) if isinstance(item, Panel) else ({}, {})
     item = item.frame if isinstance(item, Panel) else item
     item = item.to_frame() if isinstance(item, pd.Series) else item
     if not isinstance(item, Tensor | np.ndarray | pd.DataFrame):
@@ -97,7 +100,8 @@ def _unpack(item: Any, dimensions: tuple[int, ...]) -> tuple[Tensor, Labels]:
     check_cells(*(1, *shape)[-3:])
     if isinstance(item, pd.DataFrame):
         per_series = tuple(ratios.get(name, 1) for name in item.columns) if ratios else ()
-        return _frame_values(item), Labels((item.index,), (item.columns,), per_series)
+        lags = tuple(map(differences.get, item.columns.tolist())) if differences else ()
+        return _frame_values(item), Labels((item.index,), (item.columns,), per_series, lags)
     return _array_values(item), Labels((pd.RangeIndex(shape[-2]),), (pd.RangeIndex(shape[-1]),))
 
 
@@ -132,22 +136,33 @@ def _join(items: list[tuple[Tensor, Labels]]) -> tuple[Tensor, Tensor, Labels]:
     first = items[0][1]
     names = first.series[0]
     check_cells(len(items), max(len(values) for values, _ in items), len(names))
-    panels, series = [], []
+    panels, series, unlike = [], [], list[tuple[Any, int]]()
     for number, (values, labels) in enumerate(items):
-        columns, ratios = labels.series[0], labels.ratios
+        columns, ratios, lags = labels.series[0], labels.ratios, labels.differences
         if len(columns) != len(names):
             raise DataError(f"panel {number} has {len(columns)} series, but panel 0 has {len(names)}")
         if not columns.equals(names) and columns.isin(names).all():  # The same series in another order.
             order = columns.get_indexer(names).tolist()
             values, columns, ratios = values[:, order], names, ratios and tuple(ratios[i] for i in order)
+            lags = lags and tuple(lags[i] for i in order)
         if ratios != first.ratios:
             raise DataError(f"the series of panel {number} have other frequencies than those of panel 0")
+        if lags != first.differences:
+            pairs = zip(names, ratios, lags, first.differences, strict=False)
+            unlike += [(name, number) for name, ratio, own, usual in pairs if ratio > 1 and own != usual]
         panels.append(values.to(items[0][0].device, torch.float64))
         series.append(columns)
+    if unlike:
+        warnings.warn(
+            f"series {unlike[0][0]!r} is transformed differently in panels 0 and {unlike[0][1]}, but a batch shares "
+            "the aggregation weights of its first panel; fit them apart",
+            TorchfactorWarning,
+            stacklevel=2,
+        )
     shared = all(columns.equals(names) for columns in series)
     periods = tuple(labels.periods[0] for _, labels in items)
     return (
         torch.nn.utils.rnn.pad_sequence(panels, batch_first=True, padding_value=torch.nan),
         torch.tensor([len(panel) for panel in panels]),
-        Labels(periods, (names,) if shared else tuple(series), first.ratios),
+        Labels(periods, (names,) if shared else tuple(series), first.ratios, first.differences),
     )

@@ -13,20 +13,23 @@ from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.linalg import diagonal, outer, unpack
 from torchfactor.core.loop import Callback
 from torchfactor.core.normal import critical_value
-from torchfactor.core.options import require_int, require_real
-from torchfactor.core.trees import unbatched
+from torchfactor.core.options import require_flag, require_int, require_real
+from torchfactor.core.slicing import slice_size
+from torchfactor.core.trees import concatenate, repeat, unbatched
 from torchfactor.models.common.apply import matched, with_data
 from torchfactor.models.common.base import Context
 from torchfactor.models.common.factor_fit import FactorPaths
 from torchfactor.models.common.fit import delivered
 from torchfactor.models.common.forecast import Forecast, check_forecast
-from torchfactor.models.common.inputs import Data
+from torchfactor.models.common.inputs import Data, Input
 from torchfactor.models.common.likelihood_fit import LikelihoodFit
-from torchfactor.models.common.panels import over_time
+from torchfactor.models.common.panels import Sample, over_time
 from torchfactor.models.common.summary import frame
 from torchfactor.models.dynamic import news
 from torchfactor.models.dynamic.bootstrap import Bands, percentiles, resample
+from torchfactor.models.dynamic.calibration import Moments, multiples, without_bias
 from torchfactor.models.dynamic.infer import infer
+from torchfactor.models.dynamic.links import pick
 from torchfactor.models.dynamic.predict import expected_cells, predict_rows, problem_of
 from torchfactor.models.dynamic.problem import Params, Problem, aggregate, flag_off_grid, weight_matrix
 from torchfactor.models.dynamic.responses import respond
@@ -69,24 +72,47 @@ class DynamicFit(LikelihoodFit):
     def factor_names(self) -> list[str]:
         return self.structure.factor_names()
 
-    def forecast(self, steps: int, level: float = 0.95, *, backcasts: int = 0) -> Forecast:
-        """Forecast all series, taking the parameters as known.
+    def forecast(
+        self,
+        steps: int,
+        level: float = 0.95,
+        *,
+        backcasts: int = 0,
+        parameter_uncertainty: bool = False,
+        draws: int = 100,
+        seed: int = 0,
+    ) -> Forecast:
+        """Forecast all series.
 
         Args:
             steps: periods after each panel's last row.
             level: the intervals' probability.
-            backcasts: also give this many of the last rows, whose missing cells get intervals too.
+            backcasts: also give this many of the last rows, whose missing cells get intervals too. In a batch,
+                rows before a shorter panel's start are NaN.
+            parameter_uncertainty: widen the intervals and standard errors by the error in the parameters, means
+                and scales, which are otherwise taken as known. The point forecasts stay the same.
+            draws: the panels that are simulated and refitted for that, for each panel.
+            seed: of their random numbers.
         """
         fits = self.as_batch()
-        require_int("backcasts", backcasts, 0, int(fits.sample.lengths.min()))
+        require_int("backcasts", backcasts, 0, int(fits.sample.lengths.max()))
         check_forecast(steps, level, backcasts)
-        data, first = (
-            pad(fits.sample.standardized(), (0, 0, 0, steps), value=torch.nan),
-            fits.sample.lengths - backcasts,
-        )
-        moments = predict_rows(data, fits._params(), self.structure, first, backcasts + steps, self._fused)
-        mean, variance = self._like_self(moments)
-        return replace(Forecast.gaussian(self.sample, mean, variance, level), backcasts=backcasts)
+        require_flag("parameter_uncertainty", parameter_uncertainty)
+        require_int("draws", draws, 2)
+        moments = fits._predicted(fits.sample, fits._params(), steps, backcasts)
+        forecast = replace(Forecast.gaussian(fits.sample, *moments, level), backcasts=backcasts)
+        if parameter_uncertainty:
+            size = slice_size(
+                draws * (fits.sample.data.shape[1] + steps) * len(self.series), self.status.device, "memory"
+            )
+            parts = (fits[first : first + size] for first in range(0, len(fits), size))
+            found = concatenate([part._multiples(steps, backcasts, level, draws, seed) for part in parts])
+            known = forecast.standard_errors
+            errors, margin = ((known * multiple).masked_fill(known == 0, 0) for multiple in found)
+            forecast = replace(
+                forecast, standard_errors=errors, lower=forecast.mean - margin, upper=forecast.mean + margin
+            )
+        return self._like_self(forecast)
 
     def apply(self, data: Data) -> "DynamicFit":
         """Smooth other data of the same series at these parameters, means and scales.
@@ -136,8 +162,7 @@ class DynamicFit(LikelihoodFit):
         fits = self.as_batch()
         estimate = fits.impulse_responses(steps, cumulative=cumulative)
         panels = resample(fits._params(), fits.sample, self.structure, draws, seed)
-        start = panels.carried if self.model.method == "em" else None
-        refits = self.model._fit(replace(panels, carried=start), self.backend, None)
+        refits = self._refitted(panels)
         # A factor whose loadings sum to about zero would flip between resamples under the usual rule of signs.
         loadings = refits.loadings * (refits.sample.scale / fits.sample.scale.repeat_interleave(draws, 0))[..., None]
         signs = (loadings * panels.carried.loadings).sum(1, keepdim=True).sign()
@@ -145,6 +170,38 @@ class DynamicFit(LikelihoodFit):
         ends = (*percentiles(responses, draws, level), *percentiles(loadings * signs, draws, level))
         n_failed = refits.failed.view(-1, draws).sum(1)
         return self._like_self(Bands(estimate, *ends, n_failed, level, self.series, tuple(self.factor_names)))
+
+    def _predicted(self, sample: Sample, params: Params, steps: int, backcasts: int) -> tuple[Tensor, Tensor]:
+        """Return means and variances (batch, backcasts + steps, series) on the model's scale."""
+        data, first = pad(sample.standardized(), (0, 0, 0, steps), value=torch.nan), sample.lengths - backcasts
+        moments = predict_rows(data, params, self.structure, first.clamp_min(0), backcasts + steps, self._fused)
+        if not backcasts:
+            return moments
+        rows = torch.arange(backcasts + steps, device=first.device) + first.clamp_max(0)[:, None]
+        mean, variance = (pick(x, rows.clamp_min(0)).masked_fill(rows[..., None] < 0, torch.nan) for x in moments)
+        return mean, variance
+
+    def _refitted(self, resamples: Input) -> "DynamicFit":
+        start = resamples.carried if self.model.method == "em" else None
+        return self.model._fit_quietly(replace(resamples, carried=start), self.backend, None)
+
+    def _multiples(self, steps: int, backcasts: int, level: float, draws: int, seed: int) -> tuple[Tensor, Tensor]:
+        """Return `calibration.multiples` for a batch."""
+
+        def moments(sample: Sample, params: Params) -> Moments:
+            mean, variance = self._predicted(sample, params, steps, backcasts)
+            return Moments(sample.restore(mean), variance.clamp_min(0).sqrt() * sample.scale[:, None])
+
+        params = without_bias(self._params(), self.structure, self.sample.lengths, self.model.standardize)
+        panels = resample(params, self.sample, self.structure, draws, seed)
+        refits = self._refitted(panels)
+        true = moments(replace(repeat(self.sample, draws), data=panels.data), panels.carried)
+        return multiples(true, moments(refits.sample, refits._params()), draws, level)
+
+    def _lined_up(self, data: Data) -> Input:
+        """Keep the fit's transformations too, and with them its aggregation weights."""
+        new = super()._lined_up(data)
+        return replace(new, labels=replace(new.labels, differences=self.sample.labels.differences))
 
     @property
     def _fused(self) -> bool:

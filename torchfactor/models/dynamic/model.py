@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -11,19 +12,25 @@ from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import check_state_size
 from torchfactor.core.loop import Callback, Outcome, iterate
 from torchfactor.core.options import require_choice, require_flag, require_int
+from torchfactor.core.random import Streams
+from torchfactor.core.status import Status
 from torchfactor.core.trees import concatenate, take, tree_map, where
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.blocks import freeze_blocks, resolve_blocks
 from torchfactor.models.common.components import variance_floor
+from torchfactor.models.common.copies import warn_if_factors_copy
 from torchfactor.models.common.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
+from torchfactor.models.common.explosive import warn_if_explosive
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.panels import Panels
+from torchfactor.models.common.restarts import best_of_starts, check_restarts, random_factors
 from torchfactor.models.dynamic import em
 from torchfactor.models.dynamic.fit import DynamicFit, evaluate
+from torchfactor.models.dynamic.infer import infer
 from torchfactor.models.dynamic.precision import similar_bands
 from torchfactor.models.dynamic.problem import Params, Problem, arrange, flag_off_grid
 from torchfactor.models.dynamic.starts import STARTS, first_start, starting_factors
-from torchfactor.models.dynamic.structure import AGGREGATIONS, GLOBAL, FactorBlock, Structure, aggregation_weights
+from torchfactor.models.dynamic.structure import AGGREGATIONS, GLOBAL, FactorBlock, Structure, series_weights
 from torchfactor.statespace.banded import smoother as banded
 from torchfactor.statespace.kalman import fused
 
@@ -43,11 +50,14 @@ class DynamicFactor(Model[DynamicFit]):
         ratios: for lower-frequency series, the rows in one of their periods, by name. A `Panel` brings its own.
             Each value stands in the last row of its period.
         aggregation: what those series measure, for all or by name: "flow" (the growth of a sum or an average),
-            "stock" (the growth of an end-of-period level) or "point" (the last row's own value).
+            "stock" (the growth of an end-of-period level) or "point" (the last row's own value). "auto" takes
+            a sum or an average under the transformation that `Panel.transformed` applied, and otherwise "flow".
         method: "em", or "two-step" to smooth once at the starting values.
         start: "pca", "weighted" or "subspace". "auto" takes the first, and where the data leave the choice of
             factors in doubt it also tries the others and keeps the highest likelihood.
         accelerate: use SQUAREM.
+        n_starts: more than 1 adds random starts to `start`, and keeps the highest likelihood.
+        seed: of the random starts.
     """
 
     n_factors: int = 1
@@ -58,10 +68,12 @@ class DynamicFactor(Model[DynamicFit]):
     n_block_factors: int | Mapping[str, int] = field(default=1, hash=False)
     block_lags: int | Mapping[str, int] | None = field(default=None, hash=False)
     ratios: Mapping[str, int] | None = field(default=None, hash=False)
-    aggregation: str | Mapping[str, str] = field(default="flow", hash=False)
+    aggregation: str | Mapping[str, str] = field(default="auto", hash=False)
     method: str = "em"
-    start: str = "auto"
+    start: str = "pca"
     accelerate: bool = True
+    n_starts: int = 1
+    seed: int = 0
 
     _numbers_per_cell: ClassVar[float | None] = 0.5
     _per_series: ClassVar[tuple[str, ...]] = ("blocks", "aggregation", "ratios")
@@ -74,6 +86,9 @@ class DynamicFactor(Model[DynamicFit]):
         require_choice("method", self.method, ("em", "two-step"))
         require_choice("start", self.start, ("auto", *STARTS))
         require_flag("accelerate", self.accelerate)
+        check_restarts(self.n_starts, self.seed)
+        if self.n_starts > 1 and self.method != "em":
+            raise OptionError("n_starts compares the peaks that EM reaches, so it needs method='em'")
         if self.blocks is not None:
             object.__setattr__(self, "blocks", freeze_blocks(self.blocks))
         if not isinstance(self.ratios, Mapping | None):
@@ -98,9 +113,9 @@ class DynamicFactor(Model[DynamicFit]):
         blocks = [FactorBlock(GLOBAL, self.n_factors, self.lags, tuple(range(len(names))))] if self.n_factors else []
         blocks += map(FactorBlock, members, counts, lags, map(tuple, members.values()))
         ratios = _per_name("ratios", self.ratios, names, list(labels.ratios or [1] * len(names)))
-        kinds = _per_name("aggregation", self.aggregation, names, ["flow"] * len(names))
+        kinds = _per_name("aggregation", self.aggregation, names, ["auto"] * len(names))
         check_state_size(sum(block.n_factors for block in blocks) * max(self.lags, *lags, *ratios))
-        weights = tuple(map(aggregation_weights, kinds, ratios))
+        weights = series_weights(kinds, ratios, labels.differences)
         return Structure(tuple(blocks), tuple(ratios), weights, self.idiosyncratic == "ar1")
 
     def _check(self, labels: Labels) -> None:
@@ -114,15 +129,25 @@ class DynamicFactor(Model[DynamicFit]):
         structure = self._structure(labels)
         return structure.lags + 1 + max(block.n_factors * (block.lags + 1) for block in structure.blocks)
 
+    def _reach(self, labels: Labels) -> list[int]:
+        return [len(weights) for weights in self._structure(labels).weights]
+
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> DynamicFit:
+        warn_if_periods_skipped(given.labels)
+        warn_if_dated_by_first_month(given, self._structure(given.labels).ratios)
+        fit = self._fit_quietly(given, backend, callback)
+        warn_if_explosive(fit, fit.transition)
+        warn_if_factors_copy(fit)
+        return fit
+
+    def _fit_quietly(self, given: Input, backend: str, callback: Callback | None) -> DynamicFit:
+        """Fit without judging the data or the result, as suits resamples."""
         structure = self._structure(given.labels)
         states = structure.n_factors * structure.lags if structure.plain else 0
         if backend == "fused" and states > fused.LARGEST_STATE:
             raise OptionError(f"backend='fused' stops at {fused.LARGEST_STATE} states (factors times lags)")
         if backend == "auto" and not fused.wins(states, given.data.device):
             backend = "tensor"
-        warn_if_periods_skipped(given.labels)
-        warn_if_dated_by_first_month(given, structure.ratios)
         return super()._fit(given, backend, callback)
 
     @staticmethod
@@ -134,35 +159,46 @@ class DynamicFactor(Model[DynamicFit]):
         problem = arrange(panels, variance_floor(panels), structure)
         if context.callback is None and len(parts := similar_bands(problem)) > 1:
             return self._estimate_in_parts(panels, context, parts)
-        if context.carried is not None:
+        if context.carried is None:
+            outcome = self._search(problem, panels, context.callback)
+        else:
             params = context.carried.reordered(structure.order)
-            return self._maximise(problem, params._replace(noise=torch.maximum(params.noise, problem.floor)), context)
-        if self.start == "auto" and self.method == "em":
-            return self._best_of_starts(problem, panels, context)
-        factors = starting_factors(panels, structure, "pca" if self.start == "auto" else self.start)
-        return self._maximise(problem, em.start(problem, panels, factors), context)
-
-    def _best_of_starts(self, problem: Problem, panels: Panels, context: Context) -> DynamicFit:
-        factors, doubtful = first_start(panels, problem.structure)
-        fits = self._maximise(problem, em.start(problem, panels, factors), context)
-        members = doubtful.nonzero()[:, 0]
-        if len(members) == 0:
-            return fits
-        problem, panels, sample, best = take((problem, panels, context.sample, _without_data(fits)), members)
-        for method in ("weighted", "subspace"):
-            params = em.start(problem, panels, starting_factors(panels, problem.structure, method))
-            other = _without_data(self._maximise(problem, params, replace(context, sample=sample, callback=None)))
-            higher = ~other.failed & other._finite() & (best.failed | ~(best.loglik >= other.loglik))
-            best = where(higher, other, best)
-        merged = tree_map(lambda whole, part: whole.index_copy(0, members, part), _without_data(fits), best)
-        return replace(merged, sample=fits.sample)
-
-    def _maximise(self, problem: Problem, params: Params, context: Context) -> DynamicFit:
-        structure = problem.structure
-        outcome = self._iterate(problem, params, context)
+            params = params._replace(noise=torch.maximum(params.noise, problem.floor))
+            outcome = self._iterate(problem, params, self.max_iter, context.callback)
         sample, status = flag_off_grid(context.sample, outcome.status, structure)
         common = replace(context, sample=sample).common(outcome.n_iter, status)
         return evaluate(problem, outcome.state, common, rotate=True)
+
+    def _search(self, problem: Problem, panels: Panels, callback: Callback | None) -> Outcome[Params]:
+        """Run EM from every start that the options ask for, and keep each panel's highest likelihood."""
+        structure, doubtful = problem.structure, None
+        if self.start == "auto" and self.method == "em":
+            factors, doubtful = first_start(panels, structure)
+        else:
+            factors = starting_factors(panels, structure, STARTS["pca" if self.start == "auto" else self.start])
+        outcome = self._iterate(problem, em.start(problem, panels, factors), self.max_iter, callback)
+        if doubtful is not None and len(members := doubtful.nonzero()[:, 0]):
+            best = self._with_rival_starts(*take((problem, panels, outcome), members))
+            outcome = tree_map(lambda whole, part: whole.index_copy(0, members, part), outcome, best)
+        if self.n_starts == 1:
+            return outcome
+        return best_of_starts(
+            lambda data, params, limit: _scored(data[0], self._iterate(data[0], params, limit)),
+            _random_start,
+            (problem, panels),
+            _scored(problem, outcome),
+            n_starts=self.n_starts,
+            seed=self.seed,
+            max_iter=self.max_iter,
+        )
+
+    def _with_rival_starts(self, problem: Problem, panels: Panels, first: Outcome[Params]) -> Outcome[Params]:
+        best = _scored(problem, first)
+        for name in ("weighted", "subspace"):
+            params = em.start(problem, panels, starting_factors(panels, problem.structure, STARTS[name]))
+            other = _scored(problem, self._iterate(problem, params, self.max_iter))
+            best = where(other[1].isfinite() & ~(best[1] >= other[1]), other, best)
+        return best[0]
 
     def _estimate_in_parts(self, panels: Panels, context: Context, parts: list[Tensor]) -> DynamicFit:
         fits = []
@@ -171,10 +207,12 @@ class DynamicFactor(Model[DynamicFit]):
             fits.append(self._estimate(part, replace(context, sample=sample, carried=carried)))
         return take(concatenate(fits), torch.cat(parts).argsort())
 
-    def _iterate(self, problem: Problem, params: Params, context: Context) -> Outcome[Params]:
+    def _iterate(
+        self, problem: Problem, params: Params, max_iter: int, callback: Callback | None = None
+    ) -> Outcome[Params]:
         if self.method == "two-step":
             return Outcome(params, torch.zeros_like(problem.panels.lengths), torch.zeros_like(problem.panels.lengths))
-        limits: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "callback": context.callback}
+        limits: dict[str, Any] = {"max_iter": max_iter, "tol": self.tol, "callback": callback}
         if not self.accelerate:
             return iterate(em.step, problem, params, **limits)
         squarem = em.ACCELERATED
@@ -182,9 +220,15 @@ class DynamicFactor(Model[DynamicFit]):
         return Outcome(outcome.state.best, outcome.n_iter, outcome.status)
 
 
-def _without_data(fit: DynamicFit) -> DynamicFit:
-    """Drop what all starts share, so that choosing among them does not copy it."""
-    return replace(fit, sample=None)  # type: ignore[arg-type]
+def _scored(problem: Problem, outcome: Outcome[Params]) -> tuple[Outcome[Params], Tensor]:
+    """Add the log likelihood (batch,), which is NaN where EM failed."""
+    return outcome, infer(problem, outcome.state).loglik.masked_fill(outcome.status > Status.MAX_ITER, torch.nan)
+
+
+def _random_start(data: tuple[Problem, Panels], streams: Streams) -> Params:
+    problem, panels = data
+    factors = starting_factors(panels, problem.structure, partial(random_factors, streams=streams))
+    return em.start(problem, panels, factors)
 
 
 def _per_name(option: str, value: Any, names: list[str], defaults: list[Any]) -> list[Any]:

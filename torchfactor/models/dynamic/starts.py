@@ -4,6 +4,7 @@ Where the data hold more factors than the model, the likelihood has a peak for e
 one start finds the highest on all data.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -44,7 +45,9 @@ def first_start(panels: Panels, structure: Structure) -> tuple[Tensor, Tensor]:
     """Return the start "pca", and whether each panel (batch,) deserves the other starts too."""
     count = structure.n_factors
     if not _undivided(structure) or count >= panels.values.shape[-1]:
-        return starting_factors(panels, structure, "pca"), torch.ones_like(panels.lengths, dtype=torch.bool)
+        return starting_factors(panels, structure, _principal_factors), torch.ones_like(
+            panels.lengths, dtype=torch.bool
+        )
     factors, loadings = principal_components(panels, count + 1)
     variances = loadings.square().sum(1)
     series, rival = panels.values.shape[-1], variances[:, -1]
@@ -53,9 +56,8 @@ def first_start(panels: Panels, structure: Structure) -> tuple[Tensor, Tensor]:
     return factors[..., :count], (rival > _OF_LAST_KEPT * variances[:, -2]) & (rival > _OF_NOISE * edge)
 
 
-def starting_factors(panels: Panels, structure: Structure, method: str) -> Tensor:
+def starting_factors(panels: Panels, structure: Structure, extract: Callable[[Panels, int], Tensor]) -> Tensor:
     """Take each block's factors (batch, time, r) from what the blocks before it leave unexplained."""
-    extract = STARTS[method]
     if _undivided(structure):
         return extract(panels, structure.n_factors)
     values, observed, parts = panels.values.clone(), panels.observed.clone(), []

@@ -1,11 +1,15 @@
 """Which factors load where, and how lower-frequency series aggregate: all that a batch shares."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from torchfactor.core.trees import Shared
 
-AGGREGATIONS = ("flow", "stock", "point")
+AGGREGATIONS = ("auto", "flow", "stock", "point")
 GLOBAL = "global"
 
 
@@ -18,6 +22,35 @@ def aggregation_weights(kind: str, ratio: int) -> tuple[float, ...]:
     if kind == "flow":
         return tuple(float(ratio - abs(lag)) for lag in range(1 - ratio, ratio))
     return (1.0,) * (ratio if kind == "stock" else 1)
+
+
+def series_weights(
+    kinds: Sequence[str], ratios: Sequence[int], differences: Sequence[tuple[int, ...] | None]
+) -> tuple[tuple[float, ...], ...]:
+    """Return all series' weights. Those of kind "auto" are flows, under the differences that `Labels` gives."""
+    known = list(zip(kinds, ratios, differences or [None] * len(ratios), strict=True))
+    usual = Counter(max(lags) for _, ratio, lags in known if ratio == 1 and lags)
+    span = max(sorted(usual), key=usual.__getitem__, default=None)
+    return tuple(
+        _weights_of_differences(lags, ratio, span)
+        if kind == "auto" and ratio > 1 and lags is not None
+        else aggregation_weights("flow" if kind == "auto" else kind, ratio)
+        for kind, ratio, lags in known
+    )
+
+
+def _weights_of_differences(lags: tuple[int, ...], ratio: int, span: int | None) -> tuple[float, ...]:
+    """Write differences of a sum over `ratio` rows in terms of differences of the rows' own values.
+
+    To share the factors, those should span as many rows as the differences of most fast series do. Where they
+    cannot, or `span` is unknown, a change on the period before becomes one on the row before, and a change on the
+    year before stays one.
+    """
+    weights = np.ones(ratio)
+    for lag in lags:
+        step = span if span and lag % span == 0 else 1 if lag == ratio else lag
+        weights = np.convolve(weights, np.arange(lag - step + 1) % step == 0)
+    return tuple(weights.tolist())
 
 
 @dataclass(frozen=True)
