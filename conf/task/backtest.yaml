@@ -18,6 +18,7 @@ refit_every: 1 # origins between estimations; null keeps the parameters of the f
 calendar:
   lags: null # a lag in rows; a mapping from series to lags, or to a list with one per round; or edge
   rounds: null # their names
+screen_releases: false # true hides outliers from the forecasts too, and not only from estimation
 min_observed: 10 # at each origin, models leave out series with fewer observations
 actual: latest # with vintages, score against the latest or the first release
 level: 0.95 # of the intervals

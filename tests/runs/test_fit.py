@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import torch
 
+import torchfactor
+from tests.evaluation.backtest.cases import monthly
 from torchfactor import PCA, Streams, load
 from torchfactor.designs.dynamic import DynamicDesign
 
@@ -90,3 +92,13 @@ def test_forecasts_of_an_earlier_command_do_not_outlive_their_fit(command, tmp_p
     options = (*PLAIN, f"data.path={tmp_path / 'a.csv'}", "model.max_iter=1")
     assert list(command(*options, "horizon=2").out.glob("forecast*"))
     assert not list(command(*options).out.glob("forecast*"))
+
+
+def test_the_outlier_rule_spares_the_excluded_periods(command, tmp_path):
+    frame = monthly()
+    frame.loc["2002-04":"2002-05"], frame.loc["2001-01", "a1"] = -90.0, 90.0
+    frame.to_csv(tmp_path / "crash.csv", index_label="date")
+    options = ["model=pca", "model.exclude=[[2002-04,2002-05]]", "data.outliers=10"]
+    run = command("task=fit", f"data.path={tmp_path / 'crash.csv'}", *options)
+    assert "2002-04 to 2002-05" in run.stdout
+    assert torchfactor.load(run.out / "fit.safetensors").sample.data.isnan().nonzero().tolist() == [[12, 0]]

@@ -59,3 +59,37 @@ def test_the_new_york_fed_example(data_dir, tmp_path):
 def test_the_default_period_is_a_whole_one_of_the_target_s_later(rows, length):
     frame = pd.DataFrame({"half": pd.Series([1.0, 2.0, 3.0], rows[[5, 11, 17]])}, rows[:length])
     assert _first_unpublished(torchfactor.Panel(frame, ratios={"half": 6}), "half") == rows[23]
+
+
+def nowcast_of(tmp_path, old, new, *arguments):
+    for name, frame in {"old": old, "new": new}.items():
+        frame.to_csv(tmp_path / f"{name}.csv", index_label="date")
+    files = [f"{key}={tmp_path / key}.csv" for key in ("old", "new")]
+    assert main(["task=nowcast", *files, f"out={tmp_path}/out", "target=gdp", "model.max_iter=10", *arguments]) == 0
+    return pd.read_csv(tmp_path / "out/nowcast.csv").iloc[0], torchfactor.load(tmp_path / "out/fit.safetensors")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("known", [0, 1])
+def test_the_outlier_rule_keeps_a_crash_from_the_parameters_but_not_from_the_nowcast(tmp_path, capsys, known):
+    frame = monthly_frame(("gdp",), missing=0).iloc[:-1]
+    frame.iloc[-2:, frame.columns != "gdp"] = -200.0
+    written, fit = nowcast_of(tmp_path, frame.iloc[: known - 2], frame, "data.outliers=10")
+    assert "the nowcast uses them" in capsys.readouterr().err
+    assert not (fit.sample.data == -200).any()
+    expected = fit.apply(torchfactor.read_panel(tmp_path / "new.csv")).forecast(1).mean[0, 1]
+    assert written["new"] == pytest.approx(float(expected))
+    assert written["revisions"] == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("named", [False, True])
+def test_series_come_and_go_between_vintages(tmp_path, capsys, named):
+    frame = monthly_frame(("gdp",), missing=0).rename(columns=str)
+    gone, added = frame.columns[-2:]
+    old, new = frame.iloc[:-2].drop(columns=added), frame.iloc[:-1].drop(columns=gone)
+    written, fit = nowcast_of(tmp_path, old, new, *[f"data.series={frame.columns.tolist()}"] * named)
+    said = capsys.readouterr().err
+    assert f"lacks '{gone}', whose values count as withdrawn" in said and f"not fitted to '{added}'" in said
+    assert written["new"] == pytest.approx(float(fit.apply(new.assign(**{gone: float("nan")})).forecast(1).mean[0, 1]))
+    assert set(pd.read_csv(tmp_path / "out/revisions.csv", dtype=str)["series"]) == {gone}

@@ -1,5 +1,6 @@
 """The transformation codes and the outlier rule of McCracken and Ng (2016), as functions of DataFrames."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -7,10 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfactor.core.errors import DataError, OptionError
+from torchfactor.core.errors import DataError, OptionError, TorchfactorWarning
 from torchfactor.core.options import require_real
+from torchfactor.data.source import listed
 
 Code = int | str
+
+# So many of a series' last observations count as new releases.
+_NEW_RELEASES = 3
 
 
 class Rule(NamedTuple):
@@ -161,6 +166,21 @@ def find_outliers(values: np.ndarray, ranges: float = 10.0) -> np.ndarray:
         return (np.abs(values - quantile(0.5)) > ranges * spread) & (spread > 0) & np.isfinite(values)
 
 
+def new_outliers(values: np.ndarray, outliers: np.ndarray) -> np.ndarray:
+    """Flag the series (..., series) of values (..., time, series) that have an outlier among their new releases."""
+    from_the_end = np.flip(np.flip(~np.isnan(values), -2).cumsum(-2), -2)
+    return (outliers & (from_the_end <= _NEW_RELEASES)).any(-2)
+
+
 def remove_outliers(frame: pd.DataFrame, ranges: float = 10.0) -> pd.DataFrame:
-    """Make the outliers missing. The quartiles use every row, so cut the sample first."""
-    return frame.mask(find_outliers(frame.to_numpy(np.float64, na_value=np.nan), ranges))
+    """Make the outliers missing, with a warning for new ones. The quartiles use every row, so cut the sample first."""
+    values = frame.to_numpy(np.float64, na_value=np.nan)
+    outliers = find_outliers(values, ranges)
+    if (new := new_outliers(values, outliers)).any():
+        warnings.warn(
+            f"the outlier rule made new releases of {listed(frame.columns[new])} missing, so nowcasts and forecasts "
+            "will not see them; keep them with transformed(outliers=None) or data.outliers=null",
+            TorchfactorWarning,
+            stacklevel=3,
+        )
+    return frame.mask(outliers)

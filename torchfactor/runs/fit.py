@@ -6,8 +6,10 @@ import pandas as pd
 
 from torchfactor.core.errors import DataError, OptionError
 from torchfactor.core.options import require_int
+from torchfactor.data.panel import Panel, PanelBatch
 from torchfactor.runs.build import accepts, build_named
 from torchfactor.runs.names import safe_name
+from torchfactor.runs.outliers import outlier_ranges, screened
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run
 from torchfactor.runs.spreadsheets import write_csv
@@ -21,8 +23,7 @@ def fit(run: Run) -> None:
     """Write the saved fit, its tables as CSV files, and a report with its figures."""
     horizon, target = run.config["horizon"], run.config["target"]
     require_int("horizon", horizon, 0)
-    panel = run.read_data()
-    model = build_named("model", run.config["model"])
+    panel, model = _data_and_model(run)
     if target is not None and not hasattr(model, "_from_panel"):
         raise OptionError(f"target={target} would have no effect: {type(model).__name__} fits every series")
     arguments = model._from_panel(panel, target) if hasattr(model, "_from_panel") else (panel,)
@@ -45,6 +46,20 @@ def fit(run: Run) -> None:
     for name, table in tables.items():
         write_csv(table, run.out / f"{safe_name(name)}.csv", index=True)
     run.write_report(Report(f"{summary.title} fit", sections + more))
+
+
+def _data_and_model(run: Run) -> tuple[Any, Any]:
+    """Read the data and build the model. The outlier rule spares the periods that the model excludes."""
+    node = run.config["model"]
+    excludes = isinstance(node, dict) and node.get("exclude") not in (None, [])
+    panel = run.read_data(outliers=None) if excludes else run.read_data()
+    model = build_named("model", node)
+    if not excludes:
+        return panel, model
+    ranges = outlier_ranges(run.config["data"])
+    if isinstance(panel, Panel):
+        return screened(panel, ranges, model), model
+    return PanelBatch(screened(member, ranges, model) for member in panel), model
 
 
 def _tables(result: Any, horizon: int) -> dict[str, pd.DataFrame]:

@@ -128,10 +128,29 @@ def test_held_coefficients_meet_new_data():
 def test_an_outlier_is_left_out_of_the_equation_but_is_scored():
     frame = FRAME.copy()
     frame.loc["2004-06", "a1"] = 100
-    screened = forecasts(Backtest("2004-05", horizons=(0, 1), outliers=10), Autoregression(2), frame)
+    screened = forecasts(
+        Backtest("2004-05", horizons=(0, 1), outliers=10, screen_releases=True), Autoregression(2), frame
+    )
     missing = forecasts(Backtest("2004-05", horizons=1), Autoregression(2), frame.replace(100, np.nan))
     assert screened["actual"].iloc[0] == 100 and (screened["horizon"] == 1).all()
     np.testing.assert_allclose(screened["forecast"].iloc[:-1], missing["forecast"])
+
+
+def test_a_new_outlier_stays_out_of_the_coefficients_but_is_forecast_from():
+    frame = FRAME.copy()
+    frame.loc["2004-06", "a1"] = 100
+    found = forecasts(Backtest("2004-06", "2004-06", outliers=10), Autoregression(1), frame)
+    before = frame.loc[:"2004-05", "a1"].to_numpy()
+    assert found["forecast"].item() == pytest.approx(np.polyval(np.polyfit(before[:-1], before[1:], 1), 100))
+
+
+def test_an_equation_leaves_out_the_periods_that_its_model_excludes():
+    shocked, other = FRAME.copy(), FRAME.copy()
+    shocked.loc["2002-03":"2002-05"] -= 40
+    other.loc["2002-03":"2002-05"] *= 7
+    forecaster = FactorRegression(PCA(exclude="2002-03:2002-05"), lags=2)
+    one, two = (forecasts(Backtest("2004-01", horizons=(1, 3)), forecaster, frame) for frame in (shocked, other))
+    np.testing.assert_allclose(one[["forecast", "lower"]], two[["forecast", "lower"]])
 
 
 @pytest.mark.parametrize("kind", [FactorRegression, lambda names, lags: SubsetSearch(names, 3, lags, "mean")])

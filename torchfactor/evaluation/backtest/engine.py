@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,9 @@ class Backtest(Options):
         refit_every: estimate parameters at every so many origins, and keep them between. None keeps those of the
             first. With 1, they are estimated in each round.
         calendar: publication lags. Without any, all series are known up to the origin's own row.
-        outliers: at each origin, treat values this many interquartile ranges from their median as missing.
+        outliers: at each origin, leave values this many interquartile ranges from their median out of estimation.
+            Forecasts still start from all that is published.
+        screen_releases: hide the outliers from the forecasts too, new releases included.
         min_observed: at each origin, models leave out series with fewer observations, and constant ones.
         actual: with vintages, score against the "latest" or the "first" release.
         level: the probability of the intervals.
@@ -119,6 +121,8 @@ class Work:
         now = samples(chunk)
         sources, places = np.unique(table.schedule.anchor[chunk], return_inverse=True)
         training = now if backtest.refit_every == 1 else samples(sources)
+        if backtest.outliers is not None and not backtest.screen_releases:
+            now = replace(now, values=now.published)
         columns, anchors, rows = (torch.as_tensor(v, device=device) for v in (table.targets, places, table.rows[chunk]))
         rows = rows - now.first[:, None, None]
         wanted = rows > last_true(~now.published[..., columns].isnan())[..., None]

@@ -16,9 +16,13 @@ def _model_name(fit: Any) -> str:
     return type(getattr(fit, "model", fit)).__name__
 
 
+def can_apply(fit: Any) -> bool:
+    """Say whether a result can be split by panel and applied to other data."""
+    return hasattr(fit, "apply") and hasattr(fit, "__getitem__")
+
+
 def require_apply(fit: Any) -> None:
-    """Refuse a result that cannot be split by panel and applied to other data."""
-    if not (hasattr(fit, "apply") and hasattr(fit, "__getitem__")):
+    if not can_apply(fit):
         raise OptionError(f"{_model_name(fit)} cannot apply its parameters to other data; it needs refit_every=1")
 
 

@@ -15,6 +15,7 @@ from torchfactor.core.errors import DataError, TorchfactorWarning
 from torchfactor.core.limits import check_cells
 from torchfactor.data.frequency import as_period
 from torchfactor.data.panel import Panel
+from torchfactor.data.source import listed
 from torchfactor.models.common.forecast import following
 from torchfactor.models.common.inputs import gather
 
@@ -139,8 +140,21 @@ def _vintages(panels: Sequence[Any], names: list[str], dates: list[pd.Period] | 
         layer[np.ix_(periods.get_indexer(axes[number].periods), series.get_indexer(axes[number].series))] = values[
             number
         ]
+    _warn_if_withdrawn(stack, series, [names[number] for number in order])
     rows = tuple(periods.get_loc(origins[number]) for number in order)
     return History(stack, Axes(periods, series, np.array(list(ratios.values()))), tuple(names[n] for n in order), rows)
+
+
+def _warn_if_withdrawn(stack: np.ndarray, series: pd.Index, names: list[str]) -> None:
+    present = ~np.isnan(stack).all(1)
+    gone = present[:-1] & ~present[1:]
+    if gone.any():
+        warnings.warn(
+            f"later vintages lack {listed(series[gone.any(0)])}, first in {names[1 + gone.any(1).argmax()]}; "
+            "a series counts as withdrawn wherever it is absent",
+            TorchfactorWarning,
+            stacklevel=2,
+        )
 
 
 def _filled(periods: pd.PeriodIndex) -> pd.PeriodIndex:

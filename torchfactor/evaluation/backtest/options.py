@@ -9,7 +9,7 @@ import numpy as np
 
 from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import MAX_HORIZON
-from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.core.options import require_choice, require_flag, require_int, require_real
 from torchfactor.data.calendar import Calendar
 
 
@@ -26,6 +26,7 @@ class Options:
     refit_every: int | None = 1
     calendar: Calendar | None = None
     outliers: float | None = None
+    screen_releases: bool = False
     min_observed: int = 10
     actual: str = "latest"
     level: float = 0.95
@@ -44,6 +45,7 @@ class Options:
             require_real("outliers", self.outliers, 0, strict=True)
         if not isinstance(self.calendar, Calendar | None):
             raise OptionError(f"calendar must be a Calendar, not {self.calendar!r}")
+        require_flag("screen_releases", self.screen_releases)
         require_int("stride", self.stride)
         require_int("min_observed", self.min_observed, 0)
         require_choice("actual", self.actual, ("latest", "first"))

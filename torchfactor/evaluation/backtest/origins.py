@@ -14,7 +14,9 @@ from torchfactor.core.errors import DataError, OptionError, TorchfactorError, To
 from torchfactor.core.rows import last_true
 from torchfactor.core.status import Status
 from torchfactor.data.panel import Panel
-from torchfactor.evaluation.backtest.fits import require_apply
+from torchfactor.data.source import listed
+from torchfactor.data.transform import new_outliers
+from torchfactor.evaluation.backtest.fits import can_apply, require_apply
 from torchfactor.evaluation.backtest.history import Axes
 from torchfactor.evaluation.backtest.windows import Windows
 from torchfactor.models.common.fit import Fit
@@ -67,7 +69,8 @@ class Origins:
 
     Attributes:
         now: each origin's sample.
-        training: the samples on which parameters are estimated: `now` itself, if `refit_every` is 1.
+        training: the samples on which parameters are estimated: `now` itself, if `refit_every` is 1 and the
+            outlier rule treats both alike.
         anchors: (origins,) each one's position in `training`.
         axes: the labels of all periods and series.
         min_observed: the observations that a series needs to enter a model.
@@ -150,13 +153,27 @@ class Origins:
         if given:
             require_apply(given)
         fit = given.apply(samples) if given else model.fit(samples, **self.options)
-        if self.now is self.training:
+        stuck = self.now.published is self.training.published and not can_apply(fit)
+        if stuck and self.now is not self.training:
+            self._warn_of_screened_releases(model, index, columns[kept])
+        if stuck or self.now is self.training:
             placed = Placed(fit, offset, filled)
             return Group(index, columns[kept], placed, placed)
         require_apply(fit)
         estimated = Placed(fit[spread], offset[spread], filled[spread])
         samples, offset, filled = panels(now, self.now, index)
         return Group(index, columns[kept], estimated, Placed((given or estimated.fit).apply(samples), offset, filled))
+
+    def _warn_of_screened_releases(self, model: Any, members: Tensor, columns: np.ndarray) -> None:
+        published, seen = (w.values[members].cpu().numpy()[..., columns] for w in (self.now, self.training))
+        lost = new_outliers(published, np.isnan(seen) & ~np.isnan(published))
+        if lost.any():
+            warnings.warn(
+                f"the outlier rule hides new releases of {listed(self.axes.series[columns[lost.any(0)]])} from "
+                f"{type(model).__name__}, whose fit has no apply; set outliers=None to keep them",
+                TorchfactorWarning,
+                stacklevel=2,
+            )
 
     def _panels(self, values: Tensor, first: Tensor, columns: np.ndarray) -> tuple[list[Panel], Tensor, Tensor]:
         """Label each sample, less the empty rows at its ends."""

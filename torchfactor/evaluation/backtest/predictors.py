@@ -13,6 +13,7 @@ from torchfactor.core.rows import pick_rows
 from torchfactor.data.source import listed, quoted
 from torchfactor.evaluation.backtest.fits import factor_paths
 from torchfactor.evaluation.backtest.origins import Origins, Placed, Prepare, require_model
+from torchfactor.models.common.exclusion import covering
 from torchfactor.models.common.factor_fit import FactorPaths
 
 Sources = tuple[tuple[str | None, Any], ...]
@@ -27,6 +28,7 @@ class Predictors(NamedTuple):
     choice: Tensor  # (origins, targets, slots) columns, or -1 for none
     names: list[str]  # of the slots
     reasons: np.ndarray  # (origins,)
+    excluded: Tensor | None = None  # (origins, time) the training periods that a model left out of estimation
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,11 @@ class Factors:
             for windows in (origins.training, origins.now)
         )
         used = torch.zeros(len(origins), len(targets), width, dtype=torch.bool, device=now.device)
+        excluded = torch.zeros(training.shape[:2], dtype=torch.bool, device=now.device)
         for group, estimated, current in found:
+            if (flags := getattr(group.estimated.fit, "excluded", None)) is not None:
+                everywhere = group.estimated._replace(filled=torch.ones_like(group.estimated.filled))
+                excluded[group.members] = _in_window(flags[..., None], everywhere)[..., 0] == 1
             count = estimated.values.shape[-1]
             training[group.members, :, :count] = _in_window(estimated.values, group.estimated)
             now[group.members, :, :count] = _in_window(current.values, group.current)
@@ -76,7 +82,7 @@ class Factors:
         order = used.to(torch.uint8).argsort(dim=-1, descending=True, stable=True)[..., :slots]
         choice = order.masked_fill(~used.gather(-1, order), -1)
         names = [f"{label} {slot + 1}" for slot in range(slots)]
-        return Predictors(training, now, choice.new_ones(width), choice, names, reasons)
+        return Predictors(training, now, choice.new_ones(width), choice, names, reasons, excluded)
 
     def _used(self, paths: FactorPaths, columns: np.ndarray, targets: Tensor) -> Tensor:
         """Flag the factors (origins, targets, factors) that enter each target's equation."""
@@ -133,10 +139,15 @@ def gather_predictors(sources: Sources, origins: Origins, targets: Tensor) -> Pr
     reasons = origins.no_reasons()
     for part in parts:
         reasons = np.where(reasons == "", part.reasons, reasons)
+    training, spacing = torch.cat([part.training for part in parts], -1), torch.cat([part.spacing for part in parts])
+    # The equation's coefficients are parameters too.
+    for part in parts:
+        if part.excluded is not None and part.excluded.any():
+            training.masked_fill_(covering(part.excluded, (2 * spacing - 1).tolist()), torch.nan)
     return Predictors(
-        torch.cat([part.training for part in parts], -1),
+        training,
         torch.cat([part.now for part in parts], -1),
-        torch.cat([part.spacing for part in parts]),
+        spacing,
         torch.cat(choices, -1),
         _distinct([name for part in parts for name in part.names]),
         reasons,

@@ -1,7 +1,7 @@
 """The result of a coincident index."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -205,10 +205,14 @@ class CoincidentFit(LevelsFit, FactorFit):
         """(batch, parameters, parameters) of the free parameters."""
         fits = self.as_batch()
         point = fits._internal.point.double()
-        if self.held:
+        if self._borrowed:
             return point.new_full((*point.shape, point.shape[1]), torch.nan)
-        problem = fits._problem(0)
+        problem = fits._estimation_problem()
         return covariance(problem.blueprint.objective, problem.system, point)
+
+    def _with_statistics_of(self, estimated: Self) -> Self:
+        internal = self._internal._replace(effect_errors=estimated._internal.effect_errors)
+        return replace(super()._with_statistics_of(estimated), _internal=internal)
 
     def _handover(self, fits: Self, labels: Labels, fixed: bool) -> Earlier:
         cov = None if fixed else self._covariance.expand(len(fits), -1, -1)

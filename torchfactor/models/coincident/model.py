@@ -25,6 +25,7 @@ from torchfactor.models.common.dating import warn_if_dated_by_first_month, warn_
 from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.levels.aggregation import CONVERSIONS
+from torchfactor.models.common.levels.changes import spliced
 from torchfactor.models.common.levels.model import LevelsModel
 from torchfactor.models.common.levels.problem import in_type
 from torchfactor.models.common.levels.screening import warn
@@ -110,10 +111,27 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
         return super()._fit_unscreened(given, backend)
 
     def _check_dates(self, given: Input) -> None:
-        structure = self._structure(given.labels)
-        ratios = dict(zip(structure.columns, structure.ratios, strict=True))
         warn_if_periods_skipped(given.labels)
-        warn_if_dated_by_first_month(given, [ratios.get(column, 1) for column in range(given.data.shape[2])])
+        warn_if_dated_by_first_month(given, self._reach(given.labels))
+
+    def _reach(self, labels: Labels) -> Sequence[int]:
+        structure = self._structure(labels)
+        ratios = dict(zip(structure.columns, structure.ratios, strict=True))
+        return [ratios.get(column, 1) for column in range(len(labels.series[0]))]
+
+    def _stationary_form(self, given: Input) -> Tensor:
+        structure = self._structure(given.labels)
+        cumulated = given.lengths.new_tensor(structure.cumulated, dtype=torch.bool)
+        return given.data[..., structure.columns].where(
+            cumulated, super()._stationary_form(given)[..., structure.columns]
+        )
+
+    def _without_periods(self, given: Input, excluded: Tensor) -> Tensor:
+        structure, data = self._structure(given.labels), given.data.clone()
+        cumulated = excluded.new_tensor(structure.cumulated)
+        series = super()._without_periods(given, excluded)[..., structure.columns]
+        data[..., structure.columns] = series.where(cumulated, spliced(series, excluded))
+        return data
 
     def _solve(self, context: Context) -> CoincidentFit:
         sample, earlier = context.sample, in_type(context.carried, torch.float64)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, compress
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, get_type_hints
 
 import pandas as pd
 import torch
@@ -22,6 +22,7 @@ from torchfactor.core.trees import Shared, concatenate, take, where
 from torchfactor.data.spans import as_spans
 from torchfactor.models.common.block_tables import BlockTable
 from torchfactor.models.common.blocks import Blocks, resolve_blocks
+from torchfactor.models.common.exclusion import covering, fit_excluding
 from torchfactor.models.common.fit import Fit, delivered
 from torchfactor.models.common.inputs import Data, Input, Labels, gather
 from torchfactor.models.common.panels import Panels, Sample, prepare
@@ -76,6 +77,8 @@ class Model(Shared, ABC, Generic[F]):
     _stationary: ClassVar[bool] = True
     # The options that may have an entry for each series.
     _per_series: ClassVar[tuple[str, ...]] = ()
+    # Whether applying a fit to its own data gives that fit again.
+    _apply_is_exact: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_flag("standardize", self.standardize)
@@ -113,7 +116,7 @@ class Model(Shared, ABC, Generic[F]):
         given = gather(data, resolve_device(device), resolve_dtype(dtype))
         if self._stationary:
             warn_if_nonstationary(type(self).__name__, given)
-        return self._fit(given, backend, callback)
+        return fit_excluding(self, given, backend, callback)
 
     def restricted_to(self, series: pd.Index, kept: Sequence[bool]) -> Self:
         """Return the model for a panel that keeps only some of these series: options with an entry for each shrink."""
@@ -140,6 +143,27 @@ class Model(Shared, ABC, Generic[F]):
     def _min_periods(self, labels: Labels) -> int:
         """Return the length of the shortest panel that can be fitted."""
         return 2
+
+    def _numbers_kept(self, labels: Labels, periods: int) -> tuple[int, int] | None:
+        """Where a fit far outgrows its data, return the numbers kept for one panel and the most that a call allows."""
+        return None
+
+    @property
+    def _has_dynamics(self) -> bool:
+        """Whether the spacing of the rows matters, as it does to every model whose fit forecasts."""
+        return hasattr(get_type_hints(self._estimate).get("return"), "forecast")
+
+    def _reach(self, labels: Labels) -> Sequence[int]:
+        """Return the rows on which a value of each series depends. A quarter's growth involves five months."""
+        return [2 * ratio - 1 for ratio in labels.ratios] or [1] * len(labels.series[0])
+
+    def _stationary_form(self, given: Input) -> Tensor:
+        """Return the data (batch, time, series) in the form in which an upheaval stands out."""
+        return given.data
+
+    def _without_periods(self, given: Input, excluded: Tensor) -> Tensor:
+        """Return the data (batch, time, series) with no trace of the excluded periods (batch, time)."""
+        return given.data.masked_fill(covering(excluded, self._reach(given.labels)), torch.nan)
 
     def _kernels_win(self, data: Tensor) -> bool:
         """Say whether the fused path is the faster one for data (batch, time, series)."""

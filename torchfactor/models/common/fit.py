@@ -16,6 +16,8 @@ from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice
 from torchfactor.core.status import Status
 from torchfactor.core.trees import Shared, rebuilt, take, tree_map, unbatched
+from torchfactor.data.spans import in_words
+from torchfactor.models.common.exclusion import fit_excluding
 from torchfactor.models.common.inputs import Data, Input, gather
 from torchfactor.models.common.panels import Sample
 from torchfactor.models.common.saving import save
@@ -25,6 +27,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 F = TypeVar("F", bound="Fit")
+
+# The fields of fits that describe an estimation, and that `apply` works out anew.
+_STATISTICS = (
+    *("loglik", "n_observations", "coefficient_cov", "explained"),
+    *("pic", "pic_table", "mean_squared_residual", "firmness"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +45,8 @@ class Fit:
         n_iter: iterations that were run.
         status: a `Status` code.
         backend: "fused" or "tensor", the path that ran.
+        excluded: (time,) the periods that the model's `exclude` left out of estimation; None without that option, and
+            after `apply`. The likelihood and the criteria are those of the other periods.
     """
 
     model: Any
@@ -44,6 +54,7 @@ class Fit:
     n_iter: Tensor
     status: Tensor
     backend: str
+    excluded: Tensor | None = dataclasses.field(default=None, metadata={"over_time": True})
 
     @property
     def batched(self) -> bool:
@@ -67,6 +78,14 @@ class Fit:
     def series(self) -> pd.Index:
         """Column labels; in a batch, those of the first panel."""
         return self.sample.labels.series[0]
+
+    @property
+    def excluded_periods(self) -> pd.Index:
+        """The labels of the `excluded` periods; in a batch, those of the first panel."""
+        if self.excluded is None:
+            return self.periods[:0]
+        flags = self.excluded[0] if self.batched else self.excluded
+        return self.periods[flags[: len(self.periods)].cpu().numpy()]
 
     def __len__(self) -> int:
         if not self.batched:
@@ -136,11 +155,15 @@ class Fit:
             codes, counts = self.status.unique(return_counts=True)
             facts = {"panels": len(self), **facts, "median iterations": int(self.n_iter.median())}
             facts |= {self._describe(Status(c)): n for c, n in zip(codes.tolist(), counts.tolist(), strict=True)}
+            if self.excluded is not None:
+                facts["panels with excluded periods"] = int(self.excluded.any(1).sum())
             return Summary(title, facts)
         if self.failed:
             return Summary(title, facts | {"status": self.problems()[0]})
         facts["periods"] = f"{periods} ({self.periods[0]} to {self.periods[-1]})"
         facts["missing cells"] = int(self.sample.data.isnan().sum())
+        if self.excluded is not None:
+            facts["excluded from estimation"] = in_words(self.periods, self.excluded.cpu().numpy())
         facts |= {"status": self._describe(Status(int(self.status))), "iterations": int(self.n_iter)}
         return Summary(title, facts | self._facts(), self._highlights())
 
@@ -171,19 +194,38 @@ class Fit:
         """
         new = self._lined_up(data)
         earlier = self._one_per_panel(len(new.data))._warm_start()
-        return self.model._fit(replace(new, carried=earlier), self.backend, callback)
+        return fit_excluding(self.model, replace(new, carried=earlier), self.backend, callback)
 
-    def _lined_up(self, data: Data) -> Input:
+    def _applied(self, given: Input) -> Self:
+        """Call `apply` on data that have been read."""
+        return self.apply(given)  # type: ignore[attr-defined]
+
+    def _with_statistics_of(self, estimated: Self) -> Self:
+        """Take the likelihood and the criteria from the fit that was applied to give this one."""
+        names = {field.name for field in dataclasses.fields(self)}.intersection(_STATISTICS)
+        return replace(self, **{name: getattr(estimated, name) for name in names})
+
+    def _estimation_sample(self) -> Sample:
+        """Return a batch's sample as estimation saw it, with the excluded periods missing."""
+        sample = self.sample
+        if self.excluded is None:
+            return sample
+        given = Input(sample.data, sample.lengths, sample.labels, True)
+        return replace(sample, data=self.model._without_periods(given, self.excluded))
+
+    def _lined_up(self, data: Data | Input) -> Input:
         """Read new data with their columns in the fit's order. They are batched if either side has a batch axis."""
+        if isinstance(data, Input):
+            return data
         new, labels = gather(data, self.status.device, self.sample.data.dtype), self.sample.labels
         self._require_count(len(new.data))
         new = new.with_series(self.series, labels.ratios)
         return replace(new, labels=replace(new.labels, series=labels.series), batched=new.batched or self.batched)
 
     def _one_per_panel(self, count: int) -> Self:
-        """Return a batch of `count` fits."""
+        """Return a batch of `count` fits, to be used on other data."""
         self._require_count(count)
-        fits = self.as_batch()
+        fits = replace(self, excluded=None).as_batch()
         return take(fits, torch.arange(count, device=self.status.device) % len(fits))
 
     def _require_count(self, count: int) -> None:

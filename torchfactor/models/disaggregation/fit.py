@@ -66,10 +66,10 @@ class DisaggregationFit(LevelsFit):
     @cached_property
     def rho_error(self) -> Tensor:
         """The standard error of `rho`; NaN if that was not estimated, or lies on a bound."""
-        if self.held or not self.model._spec.estimates_rho:
+        if self._borrowed or not self.model._spec.estimates_rho:
             return torch.full_like(self.rho, torch.nan)
         fits = self.as_batch()
-        error = standard_error(fits._problem(0), fits.rho.double(), self.model.rho_bounds)
+        error = standard_error(fits._estimation_problem(), fits.rho.double(), self.model.rho_bounds)
         return error.to(self.rho).reshape(self.rho.shape)
 
     def forecast(self, steps: int, level: float = 0.95, *, aggregated: bool = False, backcasts: int = 0) -> Forecast:

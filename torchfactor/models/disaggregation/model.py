@@ -15,6 +15,7 @@ from torchfactor.core.options import require_choice, require_flag, require_int, 
 from torchfactor.core.status import Status
 from torchfactor.data.panel import Panel
 from torchfactor.models.common.base import Context
+from torchfactor.models.common.exclusion import fit_excluding
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.levels.aggregation import CONVERSIONS
 from torchfactor.models.common.levels.model import LevelsModel
@@ -124,12 +125,16 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
                 ([batch,] time, indicators) that starts with the target's first period; a list; or None.
         """
         given = gather_pair(target, indicators, self.ratio, resolve_device(device), resolve_dtype(dtype))
-        return self._fit(given, backend, callback)
+        return fit_excluding(self, given, backend, callback)
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> DisaggregationFit:
         if self.method == "denton":
             return self._fit_unscreened(given, backend)
         return super()._fit(given, backend, callback)
+
+    def _without_periods(self, given: Input, excluded: Tensor) -> Tensor:
+        """Keep the indicators: they are not modelled, and count only through the target's observations."""
+        return torch.cat([super()._without_periods(given, excluded)[..., :1], given.data[..., 1:]], -1)
 
     def _from_panel(self, panel: Panel | list[Panel], target: Hashable | None) -> tuple[Any]:
         if isinstance(panel, Panel):

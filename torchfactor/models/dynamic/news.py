@@ -4,6 +4,7 @@ At fixed parameters an estimate is linear in the data, so each cell's weight is 
 pass through the smoother gives them all.
 """
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -13,10 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.errors import DataError, OptionError
+from torchfactor.core.errors import DataError, OptionError, TorchfactorWarning
 from torchfactor.core.normal import critical_value
 from torchfactor.core.options import require_real
 from torchfactor.core.status import Status
+from torchfactor.data.panel import Panel
+from torchfactor.data.source import listed
 from torchfactor.models.common.inputs import Input
 from torchfactor.models.common.panels import Sample
 from torchfactor.models.common.summary import Summary
@@ -112,6 +115,29 @@ class News:
         columns = columns | {"weight": self.weights, "impact": impacts}
         values = {name: cells.cpu()[rows, series].numpy() for name, cells in columns.items()}
         return pd.DataFrame(values, pd.MultiIndex.from_arrays(labels, names=["series", "period"]))
+
+
+def with_same_series(vintage: Any, series: pd.Index) -> Any:
+    """Give a vintage, or each of a list, a fit's series: one that has gone is withdrawn, and a new one is left out."""
+    if isinstance(vintage, list | tuple):
+        return [with_same_series(member, series) for member in vintage]
+    frame = vintage.frame if isinstance(vintage, Panel) else vintage
+    if not isinstance(frame, pd.DataFrame) or frame.columns.has_duplicates:
+        return vintage
+    if (
+        any(isinstance(names, pd.RangeIndex) for names in (series, frame.columns))
+        or not series.isin(frame.columns).any()
+    ):
+        return vintage
+    gone, added = series.difference(frame.columns, sort=False), frame.columns.difference(series, sort=False)
+    if len(gone):
+        text = f"the new vintage lacks {listed(gone)}, whose values count as withdrawn"
+        warnings.warn(text, TorchfactorWarning, stacklevel=3)
+    if len(added):
+        text = f"the model was not fitted to {listed(added)} of the new vintage; fit it again to use such series"
+        warnings.warn(text, TorchfactorWarning, stacklevel=3)
+    frame = frame.reindex(columns=series)
+    return replace(vintage, frame=frame) if isinstance(vintage, Panel) else frame
 
 
 def decompose(

@@ -5,11 +5,10 @@ from typing import Any
 
 from torchfactor.core.errors import OptionError, TorchfactorError
 from torchfactor.data.calendar import Calendar
-from torchfactor.data.read import read_panel
 from torchfactor.evaluation.backtest.engine import Backtest
 from torchfactor.runs.backtest.execute import execute, read_unscreened
 from torchfactor.runs.backtest.report import design_section, score_sections, write_forecasts
-from torchfactor.runs.build import accepts
+from torchfactor.runs.outliers import outlier_ranges
 from torchfactor.runs.report import Report, aligned
 from torchfactor.runs.run import Run
 from torchfactor.runs.terminal import say
@@ -28,7 +27,7 @@ def backtest(run: Run) -> None:
         raise OptionError(f"benchmark must be one of {', '.join(forecasters)}, not {benchmark!r}")
     data = read_unscreened(run)
     options = {field.name: config[field.name] for field in fields(Backtest) if field.name in config}
-    options.update(calendar=_calendar(config["calendar"], data), outliers=_outliers(config["data"]))
+    options.update(calendar=_calendar(config["calendar"], data), outliers=outlier_ranges(config["data"]))
     result = execute(run, Backtest(**options), data, config["target"], forecasters, chunk_size=config["chunk_size"])
 
     write_forecasts(result.forecasts, run.out)
@@ -39,14 +38,6 @@ def backtest(run: Run) -> None:
     if len(summary) > _MOST_PRINTED_ROWS:
         say(f"and {len(summary) - _MOST_PRINTED_ROWS:,} more rows in summary.csv")
     run.publish(Report("Backtest", sections, data.describe()))
-
-
-def _outliers(data: dict[str, Any]) -> float | None:
-    """Resolve data.outliers as `task=fit` does. Only the file as it was read shows whether it has codes."""
-    if data["outliers"] != "auto":
-        return None if data["outliers"] is False else data["outliers"]
-    raw = read_panel(**{key: value for key, value in data.items() if value is not None and accepts(read_panel, key)})
-    return 10.0 if any(panel.codes for panel in (raw if isinstance(raw, list) else [raw])) else None
 
 
 def _forecasters(run: Run) -> dict[str, Any]:

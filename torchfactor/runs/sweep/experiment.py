@@ -13,11 +13,13 @@ import torch
 
 from torchfactor import __version__
 from torchfactor.core.errors import OptionError, TorchfactorError
+from torchfactor.core.limits import MAX_BATCH_CELLS
 from torchfactor.core.loop import Callback
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import leaves, tree_map
 from torchfactor.designs.base import Simulation
 from torchfactor.models.common.base import Model
+from torchfactor.models.common.inputs import gather
 from torchfactor.runs.build import accepts, build_callable, build_named
 from torchfactor.runs.run import describe_device, fit_options
 from torchfactor.runs.sweep.store import COLUMNS, Chunk, Scores
@@ -27,6 +29,8 @@ _CPU_CELLS = 2**22
 _LARGEST_CHUNK = {"cpu": 2**13, "cuda": 2**16}
 # A fit's working memory, as a multiple of its panel. Running out halves the chunk.
 _COPIES = 40
+# Likewise, as a multiple of results that far outgrow the panel.
+_COPIES_OF_RESULTS = 4
 
 
 class Experiment:
@@ -51,7 +55,13 @@ class Experiment:
         size = _memory(self.device) // 2 // (cells * self.options["dtype"].itemsize * _COPIES)
         if self.device.type == "cpu":
             size = min(size, max(16, _CPU_CELLS // cells))
-        size = min(size, _LARGEST_CHUNK[self.device.type])
+        size = min(size, _LARGEST_CHUNK[self.device.type], MAX_BATCH_CELLS // cells)
+        for estimator in self.estimators.values():
+            if isinstance(estimator, Model) and isinstance(probe.data, torch.Tensor) and probe.data.ndim == 3:
+                labels = gather(probe.data, self.device, self.options["dtype"]).labels
+                if kept := estimator._numbers_kept(labels, probe.data.shape[1]):
+                    room = _memory(self.device) // 2 // (self.options["dtype"].itemsize * _COPIES_OF_RESULTS)
+                    size = min(size, min(room, kept[1]) // kept[0])
         return size // 16 * 16 or max(1, size)
 
     def simulate(self, span: range) -> Simulation:

@@ -16,6 +16,7 @@ from torchfactor.core.options import require_flag, require_int
 from torchfactor.core.rows import pick_rows
 from torchfactor.core.status import Status
 from torchfactor.core.trees import tree_map
+from torchfactor.models.common.exclusion import fit_excluding
 from torchfactor.models.common.fit import Fit
 from torchfactor.models.common.forecast import Forecast, check_forecast
 from torchfactor.models.common.inputs import Input, Labels
@@ -36,7 +37,7 @@ class LevelsFit(Fit):
     """A fit that estimates series at the frequency of the rows.
 
     Standard errors of values include the uncertainty of starting values, drifts and regression coefficients,
-    but take the other parameters as known.
+    but take the other parameters as known. A `held` fit takes all but the starting values as known.
 
     Attributes:
         values: the series in each row, given all the data.
@@ -47,7 +48,7 @@ class LevelsFit(Fit):
         loglik: the log likelihood that the model's `likelihood` names.
         n_observations: observations in it.
         n_parameters: estimated quantities, starting values and regression coefficients included.
-        held: the parameters come from another sample, through `apply`.
+        held: the parameters come from another sample, through `apply` or `exclude`.
     """
 
     values: Tensor = over_time()
@@ -152,7 +153,7 @@ class LevelsFit(Fit):
 
     def _likelihood_facts(self) -> dict[str, object]:
         facts = {"log likelihood": self.loglik, "AIC": self.aic, "BIC": self.bic}
-        return {"parameters": "held" if self.held else "estimated"} | {k: float(v) for k, v in facts.items()}
+        return {"parameters": "held" if self._borrowed else "estimated"} | {k: float(v) for k, v in facts.items()}
 
     def _level_figures(self, columns: Sequence[int], conversions: Sequence[str]) -> dict[str, Callable[[], "Figure"]]:
         """Offer figures of the series of a lower frequency, or of all if there is none."""
@@ -183,9 +184,22 @@ class LevelsFit(Fit):
         given = given.with_series(labels.series[0], labels.ratios)
         carried = self._handover(fits, given.labels, fixed)
         given = replace(given, batched=given.batched or self.batched, carried=carried)
-        return (
-            self.model._fit_unscreened(given, self.backend) if fixed else self.model._fit(given, self.backend, callback)
-        )
+        if fixed:
+            return self.model._fit_unscreened(given, self.backend)
+        return fit_excluding(self.model, given, self.backend, callback)
+
+    def _applied(self, given: Input) -> Self:
+        return self._resume(given, True, None)
+
+    @property
+    def _borrowed(self) -> bool:
+        """Whether the parameters were estimated on other data altogether."""
+        return self.held and self.excluded is None
+
+    def _estimation_problem(self) -> Any:
+        """Rebuild the system whose likelihood was maximised."""
+        fits = self.as_batch()
+        return replace(fits, sample=fits._estimation_sample(), held=False)._problem(0)
 
     # Subclasses provide these.
 

@@ -1,15 +1,18 @@
 """The options that the models of series in levels share."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
 import torch
+from torch import Tensor
 
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.options import require_choice
 from torchfactor.models.common.base import Context, Model
-from torchfactor.models.common.inputs import Input
+from torchfactor.models.common.inputs import Input, Labels
+from torchfactor.models.common.levels.changes import changes
 from torchfactor.models.common.levels.fit import LevelsFit
 from torchfactor.models.common.panels import Panels, Sample
 from torchfactor.statespace.diffuse import augmented
@@ -32,6 +35,8 @@ class LevelsModel(Model[L]):
     tol: float = 1e-9
 
     _stationary: ClassVar[bool] = False
+    # The standard errors of an applied fit take drifts and regression coefficients as known.
+    _apply_is_exact: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,6 +48,16 @@ class LevelsModel(Model[L]):
 
     def _estimate(self, panels: Panels, context: Context) -> L:
         return self._solve(context)
+
+    @property
+    def _has_dynamics(self) -> bool:
+        return True
+
+    def _reach(self, labels: Labels) -> Sequence[int]:
+        return labels.ratios or [1] * len(labels.series[0])
+
+    def _stationary_form(self, given: Input) -> Tensor:
+        return changes(given.data)
 
     def _fit_unscreened(self, given: Input, backend: str) -> L:
         """Fit where nothing is searched for, and so a constant series does no harm."""

@@ -40,7 +40,7 @@ def all_series(
     if len(forecasters) < 2:
         raise OptionError("this study compares at least two models")
     (benchmark, rival, *_), forecasters["AR"] = forecasters, Autoregression(lags)
-    backtest = Backtest(start, end, _HORIZONS, outliers=outliers)
+    backtest = Backtest(start, end, _HORIZONS, outliers=outliers, screen_releases=True)
     result = execute(run, backtest, panel, "*", forecasters, chunk_size=chunk_size)
     write_forecasts(result.forecasts, run.out)
 
