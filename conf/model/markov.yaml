@@ -2,6 +2,8 @@ _target_: torchfactor.MarkovSwitching
 n_regimes: 2
 n_starts: 12
 seed: 0
+switching_variance: false
 standardize: true
+exclude: null
 max_iter: 500
 tol: 1.0e-6

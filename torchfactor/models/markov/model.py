@@ -1,26 +1,26 @@
 """Hamilton's (1989) switching-mean model by maximum likelihood."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchfactor.core.errors import LimitError
 from torchfactor.core.loop import Callback
-from torchfactor.core.maximise import maximise
-from torchfactor.core.options import require_int
-from torchfactor.core.trees import repeat
+from torchfactor.core.maximise import Maximum, maximise
+from torchfactor.core.options import require_flag, require_int
+from torchfactor.core.trees import put, repeat, take
 from torchfactor.models.common.base import Context, Model
-from torchfactor.models.common.components import variance_floor
 from torchfactor.models.common.dating import warn_if_periods_skipped
 from torchfactor.models.common.inputs import Data, Input, Labels
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.markov import chain
+from torchfactor.models.markov.diagnosis import coincide, warn_if_degenerate
 from torchfactor.models.markov.fit import MarkovFit, as_columns
-from torchfactor.models.markov.likelihood import Params, decode, em_step, encode, infer, objective, start
+from torchfactor.models.markov.likelihood import Params, Problem, decode, em_step, encode, infer, objective
+from torchfactor.models.markov.starts import start
 
 _MOST_REGIMES, _MOST_STARTS, _MOST_PARAMETERS = 16, 1_000, 2_000
 _EM_STEPS = 10
@@ -38,11 +38,13 @@ class MarkovSwitching(Model[MarkovFit]):
         n_regimes: the number of regimes.
         n_starts: starting points, of which the highest maximum is kept.
         seed: of the starting points.
+        switching_variance: give each regime variances of its own.
     """
 
     n_regimes: int = 2
     n_starts: int = 12
     seed: int = 0
+    switching_variance: bool = field(default=False, kw_only=True)
 
     _numbers_per_cell: ClassVar[float | None] = 64
 
@@ -51,6 +53,7 @@ class MarkovSwitching(Model[MarkovFit]):
         require_int("n_regimes", self.n_regimes, 2, _MOST_REGIMES)
         require_int("n_starts", self.n_starts, 1, _MOST_STARTS)
         require_int("seed", self.seed, 0)
+        require_flag("switching_variance", self.switching_variance)
         for name in ("n_regimes", "n_starts"):  # Torch refuses NumPy's integers in some shapes.
             object.__setattr__(self, name, int(getattr(self, name)))
 
@@ -68,7 +71,7 @@ class MarkovSwitching(Model[MarkovFit]):
 
     def _check(self, labels: Labels) -> None:
         series = len(labels.series[0])
-        if (self.n_regimes + 1) * series > _MOST_PARAMETERS:
+        if (self.n_regimes + (self.n_regimes if self.switching_variance else 1)) * series > _MOST_PARAMETERS:
             raise LimitError(
                 f"{series:,} series that switch together are past the limit of {_MOST_PARAMETERS:,} parameters; "
                 "to fit each alone, give them the shape (batch, time, 1)"
@@ -83,14 +86,33 @@ class MarkovSwitching(Model[MarkovFit]):
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> MarkovFit:
         warn_if_periods_skipped(given.labels)
-        return super()._fit(given, backend, callback)
+        fit = super()._fit(given, backend, callback)
+        if not fit.batched:
+            warn_if_degenerate(fit)
+        return fit
 
-    def _starts(self, panels: Panels) -> Tensor:
-        """Return starting points (batch, starts, parameters), each improved by EM steps."""
-        copies, params = repeat(panels, self.n_starts), start(panels, self.n_regimes, self.n_starts, self.seed)
+    def _climb(self, problem: Problem, starts: Tensor, callback: Callback | None) -> Maximum:
+        guess = torch.diag_embed(torch.ones_like(starts[:, 0]) * self.n_regimes / problem.panels.lengths[:, None])
+        function = partial(objective, self.n_regimes)
+        return maximise(function, problem, starts, guess, max_iter=self.max_iter, tol=self.tol, callback=callback)
+
+    def _search(self, problem: Problem, callback: Callback | None = None) -> Maximum:
+        """Climb from every start, after some EM steps."""
+        copies = repeat(problem, self.n_starts)
+        params = start(problem.panels, self.n_regimes, self.n_starts, self.seed, self.switching_variance)
         for _ in range(_EM_STEPS):
             params = em_step(copies, params)
-        return encode(copies, params).unflatten(0, (-1, self.n_starts))
+        return self._climb(problem, encode(copies, params).unflatten(0, (-1, self.n_starts)), callback)
+
+    def _resume(self, problem: Problem, earlier: Params, callback: Callback | None) -> Maximum:
+        """Climb from earlier estimates, and search afresh where that fails or merges two regimes."""
+        means, variances, transition = earlier
+        earlier = Params(means, variances.maximum(2 * problem.floor), transition.clamp_min(_LEAST_STARTING_PROBABILITY))
+        best = self._climb(problem, encode(problem, earlier)[:, None], callback)
+        stuck = (~best.value.isfinite() | coincide(decode(problem, best.point, self.n_regimes))).nonzero()[:, 0]
+        if len(stuck):
+            put(best, stuck, self._search(take(problem, stuck)))
+        return best
 
     def _estimate(self, panels: Panels, context: Context) -> MarkovFit:
         # The estimates follow any change of units, so the search always sees standardised series.
@@ -99,42 +121,32 @@ class MarkovSwitching(Model[MarkovFit]):
         spread = (centred.square().sum(1, keepdim=True) / panels.counts[:, None]).sqrt()
         panels = replace(panels, values=centred / spread, squares=panels.counts)
 
+        problem = Problem.of(panels, self.switching_variance)
         origin, unit = context.sample.restore(centre), spread * context.sample.scale[:, None]
-        if context.carried is None:
-            starts = self._starts(panels)
-        else:
-            means, variances, transition = context.carried
-            variances = (variances / unit[:, 0].square()).maximum(2 * variance_floor(panels))
-            earlier = Params((means - origin) / unit, variances, transition.clamp_min(_LEAST_STARTING_PROBABILITY))
-            starts = encode(panels, earlier)[:, None]
-            if (failed := starts.isnan().any(-1, keepdim=True)).any():  # The search passes over starts of NaN.
-                starts = self._starts(panels).where(failed, pad(starts, (0, 0, 0, self.n_starts - 1), value=torch.nan))
-        guess = torch.diag_embed(torch.ones_like(starts[:, 0]) * self.n_regimes / panels.lengths[:, None])
         shift = (panels.counts * spread[:, 0].log()).sum(-1)
         callback = context.callback
-        best = maximise(
-            partial(objective, self.n_regimes),
-            panels,
-            starts,
-            guess,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            callback=callback and (lambda seen: callback(replace(seen, objective=seen.objective - shift))),
-        )
+        shown = callback and (lambda seen: callback(replace(seen, objective=seen.objective - shift)))
+        if context.carried is None:
+            best = self._search(problem, shown)
+        else:
+            means, variances, transition = context.carried
+            best = self._resume(problem, Params((means - origin) / unit, variances / unit.square(), transition), shown)
 
-        means, variances, transition = decode(panels, best.point, self.n_regimes)
+        means, variances, transition = decode(problem, best.point, self.n_regimes)
         order = means[..., 0].argsort(descending=True, stable=True)[..., None]
         means, transition = (
             means.take_along_dim(order, 1),
             transition.take_along_dim(order, 1).take_along_dim(order.mT, 2),
         )
+        if self.switching_variance:
+            variances = variances.take_along_dim(order, 1)
         regimes = infer(panels, Params(means, variances, transition))
         return MarkovFit(
             **context.common(best.n_iter, best.status),
             probabilities=regimes.smoothed,
             filtered=regimes.filtered,
             means=context.sample.restore(centre + spread * means),
-            variances=variances * unit[:, 0].square(),
+            variances=(variances * unit.square()).squeeze(1),
             transition=transition,
             loglik=regimes.loglik - shift,
         )
