@@ -113,7 +113,7 @@ def maximise(
         inverse: (batch, parameters, parameters), a guess at the estimates' covariance.
         max_iter: the most evaluations after the first.
         tol: a start is finished when its next move promises to gain less than this.
-        callback: sees each member's best start.
+        callback: sees each member's highest start.
     """
     batch, count, _ = starts.shape
     usable = ~starts.isnan().any(-1)
@@ -122,15 +122,15 @@ def maximise(
     if count > 1:
         data, inverse = take((data, inverse), places // count)
 
-    def best(values: Tensor) -> Tensor:
+    def best(values: Tensor, tie: float) -> Tensor:
         table = values.new_full((batch * count,), -torch.inf).index_copy(0, places, values)
         table = table.nan_to_num(-torch.inf, -torch.inf, -torch.inf).view(batch, count)
-        first = (table >= table.amax(1, keepdim=True) - _TIE).to(torch.uint8).argmax(1)
+        first = (table >= table.amax(1, keepdim=True) - tie).to(torch.uint8).argmax(1)
         return torch.searchsorted(places, torch.arange(batch, device=first.device) * count + first)
 
     def show(progress: Progress) -> None:
         assert callback is not None
-        shown = take((progress.objective, progress.change, progress.converged), best(progress.objective))
+        shown = take((progress.objective, progress.change, progress.converged), best(progress.objective, 0.0))
         callback(Progress(progress.iteration, *shown))
 
     outcome = iterate(
@@ -144,4 +144,4 @@ def maximise(
     )
     point, value = outcome.state[:2]
     status = outcome.status.masked_fill(~value.isfinite(), Status.NUMERICAL_FAILURE)
-    return take(Maximum(point, value, outcome.n_iter, status), best(value))
+    return take(Maximum(point, value, outcome.n_iter, status), best(value, _TIE))

@@ -61,6 +61,7 @@ def test_likelihood_and_probabilities_match_statsmodels_at_the_same_parameters(m
     assert (fit.means[:, 0].diff() < 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("means", [(1.0, -1.5), (0.5, -0.5), (0.0, 0.0), (2.0, 0.0, -2.0)])
 def test_reaches_at_least_the_optimum_of_statsmodels(means):
     data = np.stack([switching(means=means, seed=seed) for seed in range(4)])
@@ -196,9 +197,9 @@ def test_us_recessions_are_dated_with_2020_left_out(data_dir):
     fit = MarkovSwitching().fit(growth.mask(growth.index.year == 2020), device="cpu").apply(growth)
     assert_close(fit.means, before.means, atol=0.1, rtol=0)
     assert fit.means[0] > 3 and fit.means[1] < -1
-    slump, official = fit.to_frames()["probabilities"]["regime 1"] > 0.5, quarterly("USRECQ.csv")[growth.index] > 0
+    slump, official = fit.to_frames()["probabilities"]["regime 1"] > 0.5, quarterly("USRECQ.csv")["1959Q2":] > 0
     assert slump[["1974Q4", "1980Q2", "1982Q1", "1990Q4", "2008Q4", "2020Q2"]].all()
-    assert (slump == official).mean() > 0.94
+    assert (slump[official.index] == official).mean() > 0.94
 
 
 def test_the_kernel_passes_its_own_check(device):
