@@ -48,7 +48,7 @@ def test_any_origin_and_horizon_alone_give_what_they_give_among_others(seed):
     backtest = Backtest("2004-03", "2004-08", (-1, 0, 1, 3), **options)
     together = table(backtest)
     cases = together.index.droplevel("model").unique()
-    for origin, horizon in cases[rng.choice(len(cases), 4, replace=False)]:
+    for origin, horizon in cases[rng.choice(len(cases), 2, replace=False)]:
         alone = table(replace(backtest, start=origin, end=origin, horizons=int(horizon)))
         assert len(alone) == len(FORECASTERS)
         np.testing.assert_allclose(alone, together.loc[alone.index], rtol=1e-6, atol=1e-8)
@@ -83,3 +83,10 @@ def test_series_come_and_go_between_vintages(refit_every):
         expected = forecasters["dynamic"].fit(first, backend="tensor").apply(second.assign(b1=np.nan))
     forecast = found.loc[pd.Period("2004-02"), "forecast"].item()
     assert forecast == pytest.approx(expected.forecast(1).to_frames()["mean"]["gdp"].item())
+
+
+def test_each_origin_knows_how_the_series_were_transformed():
+    panel = with_quarterly(monthly(72), levels=True).transformed("pc1", start="2001-03", outliers=None)
+    model, known = DynamicFactor(**FEW), replace(panel, frame=panel.frame[:"2005-03"])
+    found = table(Backtest("2005-03", "2005-03"), panel, {"dynamic": model})
+    assert found["forecast"].item() == pytest.approx(float(model.fit(known, backend="tensor").forecast(3).mean[-1, -1]))

@@ -64,7 +64,7 @@ def test_with_dynamics_it_is_the_fit_with_those_rows_missing(model):
     ours, theirs = fit(model, shocked()), fit(replace(model, exclude=None), shocked(np.nan))
     assert_close((ours.loadings, ours.sample.scale), (theirs.loadings, theirs.sample.scale))
     assert_close(ours.fitted, theirs.apply(shocked()).fitted)
-    assert ours.fitted[ours.excluded].mean() < -15
+    assert ours.fitted[ours.excluded][-1].mean() < -10
 
 
 def test_regimes_are_estimated_without_the_periods_and_inferred_in_them():

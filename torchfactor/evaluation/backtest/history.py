@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -30,11 +30,13 @@ class Axes:
         periods: row labels.
         series: column labels.
         ratios: (series,) the rows in one period of each.
+        differences: as in `Panel`.
     """
 
     periods: pd.Index
     series: pd.Index
     ratios: np.ndarray
+    differences: Mapping[Any, tuple[int, ...]] = field(default_factory=dict)
 
     def find(self, names: Any, option: str) -> np.ndarray:
         """Return the positions of the series that names or patterns select; None selects all."""
@@ -111,7 +113,8 @@ def _unpack(panel: Any) -> tuple[np.ndarray, Axes]:
         )
     labels = given.labels
     ratios = np.array(labels.ratios or [1] * given.data.shape[2])
-    return given.data[0].numpy(), Axes(labels.periods[0], labels.series[0], ratios)
+    differences = panel.differences if isinstance(panel, Panel) else {}
+    return given.data[0].numpy(), Axes(labels.periods[0], labels.series[0], ratios, differences)
 
 
 def _vintages(panels: Sequence[Any], names: list[str], dates: list[pd.Period] | None) -> History:
@@ -142,7 +145,9 @@ def _vintages(panels: Sequence[Any], names: list[str], dates: list[pd.Period] | 
         ]
     _warn_if_withdrawn(stack, series, [names[number] for number in order])
     rows = tuple(periods.get_loc(origins[number]) for number in order)
-    return History(stack, Axes(periods, series, np.array(list(ratios.values()))), tuple(names[n] for n in order), rows)
+    differences = {name: lags for own in axes for name, lags in own.differences.items()}
+    joint = Axes(periods, series, np.array(list(ratios.values())), differences)
+    return History(stack, joint, tuple(names[n] for n in order), rows)
 
 
 def _warn_if_withdrawn(stack: np.ndarray, series: pd.Index, names: list[str]) -> None:

@@ -184,7 +184,7 @@ class Origins:
         ratios = {name: int(ratio) for name, ratio in zip(names, self.axes.ratios[columns], strict=True) if ratio > 1}
         spans = zip(values.cpu().numpy(), first.tolist(), begin.tolist(), stop.tolist(), strict=True)
         frames = (pd.DataFrame(cells[a:b], periods[row + a : row + b], names, copy=False) for cells, row, a, b in spans)
-        return [Panel(frame, ratios=ratios) for frame in frames], begin, filled
+        return [Panel(frame, ratios=ratios, differences=self.axes.differences) for frame in frames], begin, filled
 
 
 def _prepared(windows: Windows, columns: np.ndarray, prepare: Prepare | None) -> Tensor:

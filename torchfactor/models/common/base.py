@@ -77,8 +77,6 @@ class Model(Shared, ABC, Generic[F]):
     _stationary: ClassVar[bool] = True
     # The options that may have an entry for each series.
     _per_series: ClassVar[tuple[str, ...]] = ()
-    # Whether applying a fit to its own data gives that fit again.
-    _apply_is_exact: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require_flag("standardize", self.standardize)

@@ -40,13 +40,11 @@ def fit_excluding(model: Any, given: Input, backend: str, callback: Callback | N
         _warn_if_upheavals(model, given, excluded)
     if excluded is None:
         return model._fit(given, backend, callback)
-    if model._apply_is_exact and not excluded.any():
-        fit = model._fit(given, backend, callback)
-    else:
-        estimated = _estimate(model, given, excluded, backend, callback)
-        if not hasattr(estimated, "apply"):
-            raise OptionError(f"exclude needs a fit that has apply, which that of {type(model).__name__} lacks")
-        fit = estimated._applied(given)._with_statistics_of(estimated)
+    # Even a panel with nothing to exclude goes this way, so that its results do not depend on the rest of its batch.
+    estimated = _estimate(model, given, excluded, backend, callback)
+    if not hasattr(estimated, "apply"):
+        raise OptionError(f"exclude needs a fit that has apply, which that of {type(model).__name__} lacks")
+    fit = estimated._applied(given)._with_statistics_of(estimated)
     return replace(fit, excluded=excluded if given.batched else excluded[0])
 
 

@@ -35,8 +35,6 @@ class LevelsModel(Model[L]):
     tol: float = 1e-9
 
     _stationary: ClassVar[bool] = False
-    # The standard errors of an applied fit take drifts and regression coefficients as known.
-    _apply_is_exact: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
