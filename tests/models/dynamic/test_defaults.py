@@ -121,4 +121,5 @@ def test_long_weights_reproduce_the_observations():
     weights = torch.tensor(fit.structure.weights[-1]).to(fit.latent)
     summed, seen = fit.latent[:, 0].unfold(0, 14, 1) @ weights.flip(0), fit.sample.standardized()[13:, -1]
     assert_allclose(summed[~seen.isnan()].cpu(), seen[~seen.isnan()].cpu(), atol=1e-8)
-    assert fit.r_squared[-1] > 0.999
+    # Each series is centred on its own mean, which leaves a constant between the months and their long sums.
+    assert pd.Series(fit.fitted[:, -1].cpu(), panel.frame.index).corr(panel.frame["gdp"]) ** 2 > 0.999

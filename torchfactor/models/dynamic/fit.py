@@ -144,7 +144,7 @@ class DynamicFit(LikelihoodFit):
                 its last row. It may lie after the data.
             level: the probability of the new estimate's interval.
         """
-        new, fits = matched(self, data)
+        new, fits = matched(self, news.with_same_series(data, self.series))
         found = news.decompose(fits.sample, new, fits._params(), self.structure, target, period, level)
         return found if new.batched else unbatched(found)
 
@@ -161,7 +161,7 @@ class DynamicFit(LikelihoodFit):
         require_real("level", level, 0, 1, strict=True)
         fits = self.as_batch()
         estimate = fits.impulse_responses(steps, cumulative=cumulative)
-        panels = resample(fits._params(), fits.sample, self.structure, draws, seed)
+        panels = resample(fits._params(), fits._estimation_sample(), self.structure, draws, seed)
         refits = self._refitted(panels)
         # A factor whose loadings sum to about zero would flip between resamples under the usual rule of signs.
         loadings = refits.loadings * (refits.sample.scale / fits.sample.scale.repeat_interleave(draws, 0))[..., None]
@@ -194,11 +194,12 @@ class DynamicFit(LikelihoodFit):
 
         params = without_bias(self._params(), self.structure, self.sample.lengths, self.model.standardize)
         panels = resample(params, self.sample, self.structure, draws, seed)
-        refits = self._refitted(panels)
+        unused = self._estimation_sample().data.isnan().repeat_interleave(draws, 0)
+        refits = self._refitted(replace(panels, data=panels.data.masked_fill(unused, torch.nan)))
         true = moments(replace(repeat(self.sample, draws), data=panels.data), panels.carried)
-        return multiples(true, moments(refits.sample, refits._params()), draws, level)
+        return multiples(true, moments(replace(refits.sample, data=panels.data), refits._params()), draws, level)
 
-    def _lined_up(self, data: Data) -> Input:
+    def _lined_up(self, data: Data | Input) -> Input:
         """Keep the fit's transformations too, and with them its aggregation weights."""
         new = super()._lined_up(data)
         return replace(new, labels=replace(new.labels, differences=self.sample.labels.differences))
