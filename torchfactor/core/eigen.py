@@ -1,5 +1,7 @@
 """Leading eigenpairs of symmetric matrices, without a full decomposition of each."""
 
+from typing import Any
+from torchfactor.core.kernels import kernel
 from pathlib import Path
 
 import torch
@@ -15,8 +17,17 @@ EIGEN = Kernel(
     sizes=("size", "count", "n_vectors"),
     examples=[{}],
 )
-# Beyond this size eight triangles overflow the cache; with fewer matrices the kernel's lanes lie idle.
-_LARGEST_FUSED, _FEWEST_FUSED = 320, 3
+LEADING_EIGEN = kernel.Kernel(
+    "leading_eigen",
+    "core/kernels/leading_eigen.h",
+    reads=("matrix",),
+    writes=("values", "vectors"),
+    sizes=("size", "count"),
+    settings=("n_vectors",),
+    shared_bytes=8192,
+)
+# Beyond this size a matrix overflows the cache, and subspace iteration is faster.
+LARGEST_FUSED = 320
 # CUDA's eigh handles matrices up to this size as a true batch, and fails on too many at once.
 _SMALL, _MOST_PER_EIGH = 32, 16_384
 _SPARE_COLUMNS, _STEPS_PER_CHECK, _CHECKS = 4, 8, 5
@@ -32,7 +43,7 @@ def leading_eigen(
     Args:
         matrix: (..., n, n). One that is not finite gives NaN.
         count: how many values, at most n.
-        fused: allow the kernel, which serves CPUs.
+        fused: allow the kernel.
         n_vectors: how many vectors, if fewer than `count`.
 
     Returns:
@@ -41,7 +52,7 @@ def leading_eigen(
     n_vectors = count if n_vectors is None else n_vectors
     leading, size = matrix.shape[:-2], matrix.shape[-1]
     flat = matrix.reshape(leading.numel(), size, size)
-    if count and fused and flat.device.type == "cpu" and size <= _LARGEST_FUSED and len(flat) >= _FEWEST_FUSED:
+    if count and fused and size <= LARGEST_FUSED:
         values, vectors = _by_kernel(flat, count, n_vectors)
     elif count and size > max(_SMALL, 4 * (count + _SPARE_COLUMNS)):
         values, vectors = _by_iteration(flat, count)
@@ -61,17 +72,8 @@ def refine_basis(data: Tensor, basis: Tensor) -> Tensor:
 def _by_kernel(matrix: Tensor, count: int, n_vectors: int) -> tuple[Tensor, Tensor]:
     batch, size, _ = matrix.shape
     values, vectors = matrix.new_empty(batch, count), matrix.new_empty(batch, size, n_vectors)
-    EIGEN(
-        {},
-        matrix=matrix,
-        values=values,
-        vectors=vectors,
-        size=size,
-        count=count,
-        n_vectors=n_vectors,
-        scratch=size * (size + 1) // 2 + (4 + n_vectors) * size,
-        work=size**3 + 500 * size * count,
-    )
+    sizes: dict[str, Any] = {"size": size, "count": count, "n_vectors": n_vectors}
+    LEADING_EIGEN(matrix=matrix, values=values, vectors=vectors, work=size**3 + 500 * size * count, **sizes)
     return values, vectors
 
 

@@ -1,5 +1,6 @@
 """Specialise, compile and launch kernels. The same source and launch code serve CPU and CUDA."""
 
+from torchfactor.core.kernels.runtime import load_warp
 import functools
 import os
 import threading
@@ -23,26 +24,6 @@ _CUDA_SCRATCH_BYTES = 2**30
 # Waking a second thread takes about as long as this many multiply-adds.
 _WORK_PER_THREAD = 500_000
 _COMPILING = threading.Lock()
-
-
-@functools.cache
-def load_warp() -> Any:
-    """Start Warp without its banner and its notice about a missing driver."""
-    import warp
-
-    level = warp.config.log_level
-    warp.config.log_level = warp.LOG_ERROR
-    # The notice comes from native code, so only the file descriptor can silence it.
-    saved, null = os.dup(2), os.open(os.devnull, os.O_WRONLY)
-    try:
-        os.dup2(null, 2)
-        warp.init()
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
-        os.close(null)
-        warp.config.log_level = level
-    return warp
 
 
 @dataclass(frozen=True, eq=False)
