@@ -7,6 +7,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from tests.cuda.build import HAS_COMPILER
+from tests.cuda.pretend import failed_kernels, pretend_cuda
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -18,8 +21,21 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+@pytest.fixture
+def gpus():
+    """Pretend GPUs. A kernel that falls back to the CPU fails the test."""
+    if not HAS_COMPILER:
+        pytest.skip("the pretend GPUs need g++")
+    with pretend_cuda() as pretend:
+        yield pretend
+        assert not failed_kernels()
+
+
+@pytest.fixture(params=["cpu", pytest.param("pretend", marks=pytest.mark.slow), *["cuda"] * torch.cuda.is_available()])
 def device(request):
+    if request.param == "pretend":
+        request.getfixturevalue("gpus")
+        return "cuda"
     return request.param
 
 

@@ -29,7 +29,19 @@ def native(source, *flags):
         # The fibers switch stacks, which these protections would take for an attack.
         plain = ["-fno-stack-protector", *["-fcf-protection=none"] * (platform.machine() == "x86_64")]
         scratch = f"{path}.{os.getpid()}"
-        command = ["g++", "-std=c++17", "-w", "-Wno-psabi", "-fno-gnu-unique", *plain, *flags, "-xc++", "-", "-o", scratch]
+        command = [
+            "g++",
+            "-std=c++17",
+            "-w",
+            "-Wno-psabi",
+            "-fno-gnu-unique",
+            *plain,
+            *flags,
+            "-xc++",
+            "-",
+            "-o",
+            scratch,
+        ]
         done = subprocess.run(command, input=source, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr[:4000]
         os.replace(scratch, path)

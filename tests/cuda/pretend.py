@@ -22,10 +22,10 @@ COUNT, MEMORY = 2, 2**31
 
 
 @functools.cache
-def _library(form):
-    library = ctypes.CDLL(str(build.native(form.source(), "-O1", "-shared", "-fPIC")))
-    library.launch.restype = ctypes.c_char_p
-    return library
+def library(form):
+    built = ctypes.CDLL(str(build.native(form.source(), "-O1", "-shared", "-fPIC")))
+    built.launch.restype = ctypes.c_char_p
+    return built
 
 
 class Warp:
@@ -53,9 +53,9 @@ class Warp:
         if device == "cpu":
             return self.real.launch(kernel, dim=dim, inputs=inputs, device=device, block_dim=block_dim, **options)
         self.gpus.current = torch.device(device or stream.device).index  # As Warp leaves its context current.
-        if self.gpus.ledger is not None:
+        if self.gpus.ledger is not None and stream is not None:  # Without a stream, it only loads the module.
             self.gpus.ledger.kernels.append(kernel)
-        if fault := _library(kernel).launch(ctypes.byref(inputs[0]), dim // block_dim, block_dim):
+        if fault := library(kernel).launch(ctypes.byref(inputs[0]), dim // block_dim, block_dim):
             raise Fault(f"{kernel.spec.name}: {fault.decode()}")
         return None
 
@@ -100,7 +100,7 @@ def pretend_cuda():
 def _legacy(gpus):
     from torchfactor.core.kernels.launch import Kernel
 
-    call, lanes = Kernel.__call__, Kernel.lanes
+    call = Kernel.__call__
 
     def on_host(self, *args, **kwargs):
         with torch._C.DisableTorchFunction(), gpus.unchecked():
@@ -108,7 +108,7 @@ def _legacy(gpus):
         if gpus.ledger is not None:
             gpus.ledger.operators["a kernel without teams"] += 1
 
-    with mock.patch.object(Kernel, "__call__", on_host), mock.patch.object(Kernel, "lanes", lanes):
+    with mock.patch.object(Kernel, "__call__", on_host):
         yield
 
 

@@ -99,6 +99,30 @@ template <class X> X __shfl_xor_sync(unsigned, X value, int mask) {
 
 inline void out_of_bounds(long long index, long long size) { block::fail("index %lld is out of bounds for %lld numbers", index, size); }
 
+// Note the order in which each thread visits one tensor. A visit coalesces if a neighbouring thread's visit of the
+// same number lies next to it.
+namespace watch {
+constexpr int KEPT = 4096;
+static const char *first, *end, *visits[block::MOST][KEPT];
+static int counts[block::MOST];
+
+UNWATCHED static void note(const void* address) {
+    const char* byte = static_cast<const char*>(address);
+    if (byte < end && counts[block::current] < KEPT) visits[block::current][counts[block::current]++] = byte;
+}
+static bool beside(int thread, int other, int k) { return k < counts[other] && labs(visits[thread][k] - visits[other][k]) <= 16; }
+}  // namespace watch
+
+inline void accessed(const void* address) { if (watch::first && address >= watch::first) watch::note(address); }
+
+// Start watching some memory, and count the visits to what was watched before: all of them, and those that coalesce.
+extern "C" void watch_memory(const char* first, long long bytes, long long* found) {
+    for (int thread = 0; thread < block::size; ++thread) for (int k = 0; k < watch::counts[thread]; ++k)
+        ++found[0], found[1] += watch::beside(thread, thread ^ 1, k);
+    memset(watch::counts, 0, sizeof watch::counts);
+    watch::first = first, watch::end = first + bytes;
+}
+
 // Returns what went wrong, or an empty text.
 extern "C" UNWATCHED const char* launch(const long long* words, int blocks, int threads) {
     using namespace block;

@@ -19,7 +19,16 @@ _ALLOCATE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_str
 _NO_LAUNCH = _ALLOCATE | {"_unsafe_view", "resize_", "set_", "squeeze_", "unsqueeze_", "transpose_", "is_same_size"}
 # The host waits for a number, a size or an error code.
 _WAIT_ONLY = {"_local_scalar_dense", "_linalg_check_errors"}
-_WAIT = _WAIT_ONLY | {"nonzero", "masked_select", "equal", "allclose", "bincount", "histc", "_linalg_eigh", "linalg_eig"}
+_WAIT = _WAIT_ONLY | {
+    "nonzero",
+    "masked_select",
+    "equal",
+    "allclose",
+    "bincount",
+    "histc",
+    "_linalg_eigh",
+    "linalg_eig",
+}
 _WAIT |= {"_linalg_svd", "_unique2", "unique_dim", "unique_consecutive"}
 _INDEX = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _BLAS = {"mm", "bmm", "addmm", "baddbmm", "mv", "addmv", "dot"}
@@ -89,7 +98,7 @@ class Gpus:
     def __init__(self):
         self.current = 0
         self.ledger = None
-        self.largest_allocation = None  # bytes; anything larger runs out of memory
+        self.largest_allocation = float("inf")  # bytes; anything larger runs out of memory
         self.target = None  # where the function in progress puts the tensors that it creates
         self.copying = False
 
@@ -104,7 +113,11 @@ class Gpus:
         return None if device.type != "cuda" else self.current if device.index is None else device.index
 
     def allocated(self, tensor, gpu):
-        if gpu is not None and self.largest_allocation is not None and _storage(tensor).nbytes() > self.largest_allocation:
+        if (
+            gpu is not None
+            and self.largest_allocation is not None
+            and _storage(tensor).nbytes() > self.largest_allocation
+        ):
             raise torch.OutOfMemoryError("CUDA out of memory")
         return _label(tensor, gpu)
 
@@ -164,6 +177,7 @@ class Operators(TorchDispatchMode):
         """Allow what CUDA allows, and return the result's device."""
         on_host = [tensor for tensor, label in zip(inputs, labels, strict=True) if label is None]
         one_gpu, scalars = len(set(labels) - {None}) == 1, not any(tensor.ndim for tensor in on_host)
+        in_place_on_host = name.endswith("_") and labels[0] is None
         if name == "copy_":
             if labels[0] is None or not scalars:
                 self.gpus.wait()
@@ -173,7 +187,12 @@ class Operators(TorchDispatchMode):
                 if not scalars:
                     self.gpus.wait()
                 return gpu
-        elif one_gpu and scalars and name not in _NO_HOST_SCALARS | _INDEX and not (name[-1] == "_" and labels[0] is None):
+        elif (
+            one_gpu
+            and scalars
+            and name not in _NO_HOST_SCALARS | _INDEX
+            and not (name[-1] == "_" and labels[0] is None)
+        ):
             return gpu
         devices = ", ".join("cpu" if label is None else f"cuda:{label}" for label in labels)
         raise Fault(f"{name} got tensors on different devices ({devices}) at {_caller()}")

@@ -69,7 +69,7 @@ class Contract:
 
     def test_both_paths_agree(self, device):
         fused, tensor = (self.fit(self.data(), device=device, backend=name) for name in ("fused", "tensor"))
-        assert tensor.backend == "tensor"
+        assert (fused.backend, tensor.backend) == ("fused", "tensor")
         assert_same_fit(fused, tensor)
 
     def test_bad_panels_are_flagged_and_the_others_untouched(self, device):
@@ -146,13 +146,10 @@ class Contract:
         with pytest.raises(dataclasses.FrozenInstanceError):
             fit.status = None
 
-    def test_a_saved_fit_loads_whole(self, tmp_path):
-        fits = self.fit(self.data(), device="cpu")
+    def test_a_saved_fit_loads_whole(self, tmp_path, device):
+        fits = self.fit(self.data(), device=device)
         fits.save(tmp_path / "fit.safetensors")
-        loaded = torchfactor.load(tmp_path / "fit.safetensors")
+        loaded = torchfactor.load(tmp_path / "fit.safetensors", device=device)
         assert type(loaded) is type(fits)
         assert_same_fit(loaded, fits, tolerance=0)
         assert loaded[0].summary() == fits[0].summary()
-
-    def test_the_check_for_cuda_passes_where_we_can_run_it(self, device):
-        assert self.model._kernels_agree(torch.device(device)) in (True, None)

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import OptionError
+from torchfactor.core.kernels.first_use import warp_supports
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
+# From how many panels for each CPU thread "auto" takes the GPU. It is an estimate: task=check measures the real figure.
+_PANELS_PER_CORE = 8
 
 
 def resolve_device(device: str | torch.device = "auto") -> torch.device:
@@ -30,6 +33,29 @@ def resolve_device(device: str | torch.device = "auto") -> torch.device:
     if index >= torch.cuda.device_count():
         raise OptionError(f"device={device} does not exist: torch finds {torch.cuda.device_count()} GPU(s)")
     return torch.device("cuda", index)
+
+
+def choose_device(device: str | torch.device, data: Any) -> torch.device:
+    """Return the device for fitting these data. "auto" leaves them on their GPU, or sees whether a GPU would pay."""
+    if device != "auto" or not torch.cuda.is_available():
+        return resolve_device(device)
+    first = data[0] if isinstance(data, list | tuple) and len(data) else data
+    if isinstance(first, Tensor) and first.is_cuda:
+        return first.device
+    many = isinstance(data, list | tuple) or getattr(data, "ndim", 0) == 3
+    return device_for(device, len(data) if many else 1)
+
+
+def device_for(device: str | torch.device, panels: int) -> torch.device:
+    """Return the device for so many panels. A GPU's team is slower than a CPU core, so it wins only by numbers."""
+    chosen = resolve_device(device)
+    if device != "auto" or chosen.type == "cpu":
+        return chosen
+    return (
+        chosen
+        if panels >= _PANELS_PER_CORE * torch.get_num_threads() and warp_supports(chosen)
+        else torch.device("cpu")
+    )
 
 
 def resolve_dtype(dtype: str | torch.dtype = torch.float64) -> torch.dtype:

@@ -1,23 +1,15 @@
 """Leading eigenpairs of symmetric matrices, without a full decomposition of each."""
 
 from typing import Any
-from torchfactor.core.kernels import kernel
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchfactor.core.kernels.launch import Kernel
+from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.linalg import eye_like, orthonormalise, symmetric
 from torchfactor.core.random import Streams
 
-EIGEN = Kernel(
-    [Path(__file__).parent / "kernels" / "eigen.h"],
-    reals=("matrix", "values", "vectors"),
-    sizes=("size", "count", "n_vectors"),
-    examples=[{}],
-)
-LEADING_EIGEN = kernel.Kernel(
+LEADING_EIGEN = Kernel(
     "leading_eigen",
     "core/kernels/leading_eigen.h",
     reads=("matrix",),

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchfactor.core.slicing import in_parts
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -90,8 +92,7 @@ def concatenate(trees: Sequence[T]) -> T:
 
 def in_slices(function: Callable[[T], U], tree: T, size: int) -> U:
     """Apply a function to `size` batch members at a time, and join the results."""
-    firsts = range(0, len(leaves(tree)[0]), size)
-    return concatenate([function(take(tree, slice(first, first + size))) for first in firsts])
+    return concatenate(in_parts(lambda span: function(take(tree, span)), len(leaves(tree)[0]), size))
 
 
 def where(condition: Tensor, chosen: T, other: T) -> T:

@@ -30,11 +30,6 @@ def every_kernel():
 KERNELS = every_kernel()
 
 
-def test_every_kernel_source_belongs_to_a_kernel():
-    used = {path.resolve() for kernel in KERNELS for path in kernel.sources}
-    assert {path.name for path in set(Path(torchfactor.__path__[0]).resolve().rglob("*.h")) - used} == {"prelude.h"}
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "arch"), [(torch.float64, 80), (torch.float64, 90), (torch.float32, 80)])
 @pytest.mark.parametrize("kernel", KERNELS, ids=KERNELS.values())
@@ -68,11 +63,6 @@ def test_a_failed_self_check_warns_once_and_the_tensor_path_takes_over(check, re
         assert not use_fused("auto", gpu, check)
     assert use_fused("auto", gpu, lambda device: True)
     assert use_fused("auto", torch.device("cpu"), check)
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_model_without_cuda_kernels_takes_the_tensor_path_quietly():
-    assert not use_fused("auto", torch.device("cuda", 0), torchfactor.PCA._kernels_agree)
 
 
 @pytest.mark.parametrize("openmp", [True, False])

@@ -14,7 +14,7 @@ BACKENDS = ("auto", "fused", "tensor")
 SelfCheck = Callable[[torch.device], bool | None]
 
 
-def use_fused(backend: str, device: torch.device, self_check: SelfCheck, *, faster: bool = True) -> bool:
+def use_fused(backend: str, device: torch.device, self_check: SelfCheck | None = None, *, faster: bool = True) -> bool:
     """Decide whether kernels run.
 
     Args:
@@ -28,7 +28,7 @@ def use_fused(backend: str, device: torch.device, self_check: SelfCheck, *, fast
     require_choice("backend", backend, BACKENDS)
     if backend == "tensor" or (backend == "auto" and not faster):
         return False
-    return device.type == "cpu" or (device.type == "cuda" and _trusted(self_check, device))
+    return device.type == "cpu" or (device.type == "cuda" and (self_check is None or _trusted(self_check, device)))
 
 
 @functools.cache

@@ -83,7 +83,7 @@ def _try_out(launch: Launch) -> str | None:
         gaps[_gaps(results(_nudged), expected) > allowed / 100] = 0
     if (gaps <= allowed).all(0).any():
         return None
-    return f"the kernel {launch.spec.name} disagrees with its CPU form; please report this, with the output of task=check"
+    return f"the kernel {launch.spec.name} disagrees with its CPU form; please report what task=check prints"
 
 
 def _gaps(found: list[Tensor], expected: list[Tensor]) -> Tensor:

@@ -1,8 +1,6 @@
 """Specialise, compile and launch kernels. The same source and launch code serve CPU and CUDA."""
 
-from torchfactor.core.kernels.runtime import load_warp
 import functools
-import os
 import threading
 from array import array
 from collections.abc import Mapping, Sequence
@@ -13,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfactor.core.kernels.runtime import load_warp
 from torchfactor.core.kernels.threads import in_parallel
 
 _PRELUDE = Path(__file__).with_name("prelude.h")

@@ -51,7 +51,7 @@ def declare(form: Specialisation) -> Any:
     # Warp's own flags inline far more than these kernels need, which only slows their compilation.
     options |= {"optimization_level": 3 if form.on_cuda else 2, "cpu_compiler_flags": "-march=native"}
     options |= {"block_dim": form.team} if form.on_cuda else {}
-    return warp.kernel(kernel, module="unique", module_options=options, launch_bounds=form.team)
+    return warp.kernel(kernel, module="unique", module_options=options, launch_bounds=(form.team, 1))
 
 
 @functools.cache

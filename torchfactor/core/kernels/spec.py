@@ -64,7 +64,11 @@ class Spec:
     @functools.cached_property
     def tensors(self) -> list[TensorArgument]:
         found = []
-        for names, written, batched in ((self.reads, False, True), (self.writes, True, True), (self.tables, False, False)):
+        for names, written, batched in (
+            (self.reads, False, True),
+            (self.writes, True, True),
+            (self.tables, False, False),
+        ):
             for name, _, kind in (entry.partition(":") for entry in names):
                 found.append(TensorArgument(name, kind or "real", _KINDS[kind or "real"], written, batched))
         return found
@@ -131,7 +135,9 @@ def _arguments(spec: Spec) -> list[str]:
     for tensor in spec.tensors:
         kind = tensor.kind if tensor.written else f"const {tensor.kind}"
         address, stride, count = (f"words[{next(place)}]" for _ in range(3))
-        others.append(f"const Span<{kind}> {tensor.name}{{reinterpret_cast<{kind}*>({address}) + member * {stride}, {count}}};")
+        others.append(
+            f"const Span<{kind}> {tensor.name}{{reinterpret_cast<{kind}*>({address}) + member * {stride}, {count}}};"
+        )
     return [
         "FN double as_number(word bits) { union { word whole; double number; } both = {bits}; return both.number; }",
         "struct Sizes { const word* const words;",

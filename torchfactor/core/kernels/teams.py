@@ -43,7 +43,7 @@ class Launch:
         batch, device = present[0][1].shape[0], like.device
         for (name, _, dtype, written, batched), tensor in present:
             if tensor.dtype != (dtype or real) or tensor.device != device or (batched and tensor.shape[0] != batch):
-                raise TypeError(f"{name} of {spec.name} must be a {dtype or real} tensor of {batch} members on {device}")
+                raise TypeError(f"{name} of {spec.name} must have {batch} members of {dtype or real} on {device}")
             if not tensor.is_contiguous() and not (batched and tensor[0].is_contiguous()):
                 if written:
                     raise TypeError(f"{spec.name} writes {name}, so each of its members must be contiguous")

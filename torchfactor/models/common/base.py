@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfactor.core.devices import allocate, resolve_device, resolve_dtype
+from torchfactor.core.devices import allocate, choose_device, resolve_dtype
 from torchfactor.core.errors import DataError
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_flag, require_int, require_real
 from torchfactor.core.random import Streams
-from torchfactor.core.slicing import slice_size
+from torchfactor.core.slicing import in_parts, slice_size
 from torchfactor.core.status import Status
 from torchfactor.core.trees import Shared, concatenate, take, where
 from torchfactor.data.spans import as_spans
@@ -25,7 +25,7 @@ from torchfactor.models.common.blocks import Blocks, resolve_blocks
 from torchfactor.models.common.exclusion import covering, fit_excluding
 from torchfactor.models.common.fit import Fit, delivered
 from torchfactor.models.common.inputs import Data, Input, Labels, gather
-from torchfactor.models.common.panels import Panels, Sample, prepare
+from torchfactor.models.common.panels import Moments, Panels, Sample, screen, standardized_panels
 from torchfactor.models.common.stationarity import warn_if_nonstationary
 
 F = TypeVar("F", bound=Fit)
@@ -111,7 +111,7 @@ class Model(Shared, ABC, Generic[F]):
         Raises:
             ValueError: an option is impossible, or a single panel cannot be fitted.
         """
-        given = gather(data, resolve_device(device), resolve_dtype(dtype))
+        given = gather(data, choose_device(device, data), resolve_dtype(dtype))
         if self._stationary:
             warn_if_nonstationary(type(self).__name__, given)
         return fit_excluding(self, given, backend, callback)
@@ -167,14 +167,15 @@ class Model(Shared, ABC, Generic[F]):
         """Say whether the fused path is the faster one for data (batch, time, series)."""
         return True
 
-    @staticmethod
-    def _kernels_agree(device: torch.device) -> bool | None:
-        """Compare both paths on a tiny problem. None means that the model's kernels serve CPUs alone."""
-        return None
+    def _estimate_screened(self, moments: Moments, context: Context) -> F:
+        """Fit sound panels. A model whose kernels read `context.sample` themselves need not standardise it first."""
+        return self._estimate(standardized_panels(context.sample, moments, context.fused), context)
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> F:
         self._check(given.labels)
-        fused = use_fused(backend, given.data.device, self._kernels_agree, faster=self._kernels_win(given.data))
+        fused = use_fused(
+            backend, given.data.device, getattr(self, "_kernels_agree", None), faster=self._kernels_win(given.data)
+        )
         batch, periods, series = given.data.shape
         needed = self._min_periods(given.labels)
         if periods < needed:
@@ -183,36 +184,40 @@ class Model(Shared, ABC, Generic[F]):
         if self._numbers_per_cell and given.data.device.type == "cpu" and callback is None:
             size = slice_size(int(self._numbers_per_cell * periods * series), given.data.device, multiple=16)
         data = allocate(given.data, batch, periods, series).copy_(given.data)  # The fit must outlive the user's edits.
-        parts = []
+
+        def fit_part(span: slice) -> F:
+            labels = given.labels.of(range(batch)[span])
+            part = Input(data[span], given.lengths[span], labels, True, take(given.carried, span))
+            fit = self._fit_part(part, needed, fused, callback)
+            return replace(fit, sample=replace(fit.sample, data=None, labels=None))  # type: ignore[arg-type]
+
         with torch.no_grad():
-            for first in range(0, batch, size):
-                span = slice(first, first + size)
-                labels = given.labels.of(range(batch)[span])
-                part = Input(data[span], given.lengths[span], labels, True, take(given.carried, span))
-                fit = self._fit_part(part, needed, fused, callback)
-                parts.append(replace(fit, sample=replace(fit.sample, data=None, labels=None)))  # type: ignore[arg-type]
-        fits = concatenate(parts)
+            fits = self._joined(in_parts(fit_part, batch, size))
         fits = replace(fits, sample=replace(fits.sample, data=data, labels=given.labels))
         return self._delivered(fits, given.batched)
+
+    def _joined(self, parts: list[F]) -> F:
+        """Join the fits of a batch's parts. A model whose results' shapes depend on the data pads them here."""
+        return concatenate(parts)
 
     def _delivered(self, fits: F, batched: bool) -> F:
         return delivered(fits, batched, f"{type(self).__name__} cannot fit this panel")
 
     def _fit_part(self, given: Input, needed: int, fused: bool, callback: Callback | None) -> F:
         options: dict[str, Any] = {"standardize": self.standardize, "min_periods": needed, "fused": fused}
-        panels, sample, status = prepare(given.data, given.lengths, given.labels, **options)
+        sample, moments, status, all_sound = screen(given.data, given.lengths, given.labels, **options)
+        if all_sound:
+            return self._estimate_screened(moments, Context(self, sample, fused, callback, given.carried))
         sound = (status == Status.OK).nonzero()[:, 0]
-        if len(sound) == len(status):
-            return self._estimate(panels, Context(self, sample, fused, callback, given.carried))
         if len(sound):
-            panels, kept, carried = take((panels, sample, given.carried), sound)
+            moments, kept, carried = take((moments, sample, given.carried), sound)
             kept = replace(kept, labels=given.labels.of(sound.tolist()))
         else:  # Only a fit knows the shapes of its results, so noise stands in for the data.
             noise = Streams.seeded(0, 1, status.device, given.data.dtype).normal(*given.data.shape[1:])
             lengths = torch.full_like(given.lengths[:1], noise.shape[1])
-            panels, kept, _ = prepare(noise, lengths, given.labels.of([0]), **options)
+            kept, moments, _, _ = screen(noise, lengths, given.labels.of([0]), **options)
             callback, carried = None, take(given.carried, slice(1))
-        fit = self._estimate(panels, Context(self, kept, fused, callback, carried))
+        fit = self._estimate_screened(moments, Context(self, kept, fused, callback, carried))
         spread = take(fit, ((status == Status.OK).cumsum(0) - 1).clamp_min(0))
         screened = status != Status.OK
         return replace(

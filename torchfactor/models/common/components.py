@@ -4,13 +4,55 @@ x[t] = loadings f[t] + e[t], and `noise` holds the variances of e[t]. C_t and d_
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfactor.core.eigen import leading_eigen
+from torchfactor.core.eigen import LARGEST_FUSED, leading_eigen
+from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.linalg import narrow_product, orthonormalise, outer, pack, packed_outer, solve_packed
-from torchfactor.models.common.panels import Panels
+from torchfactor.models.common.panels import Panels, Sample
+
+COMPONENTS = Kernel(
+    "principal_components",
+    "models/common/kernels/components.h",
+    reads=("data", "mean", "scale", "lengths:word"),
+    writes=("squares", "directions", "factors", "loadings"),
+    sizes=("periods", "series", "count"),
+    team=128,
+    shared_bytes=8192,
+)
+# Beyond so many multiply-adds, a panel's cross products are worth a matrix product on the whole device.
+_MOST_FUSED_WORK = 2**28
+
+
+def suits_kernel(values: Tensor, count: int) -> bool:
+    """Say whether one team should find the components of each of these panels (batch, time, series)."""
+    shorter, longer = sorted(values.shape[1:])
+    return 0 < count <= shorter <= LARGEST_FUSED and shorter**2 * longer <= _MOST_FUSED_WORK
+
+
+def _by_kernel(data: Tensor, count: int, **given: Tensor | None) -> Tensor:
+    _, periods, series = data.shape
+    arguments: dict[str, Any] = dict.fromkeys(("mean", "scale", "lengths", "directions", "factors", "loadings")) | given
+    squares, work = data.new_empty(len(data), count), periods * series * (min(periods, series) + 50)
+    COMPONENTS(data=data, squares=squares, periods=periods, series=series, count=count, work=work, **arguments)
+    return squares
+
+
+def _components_by_kernel(data: Tensor, count: int, **given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    factors, loadings = (data.new_empty(len(data), size, count) for size in data.shape[1:])
+    return factors, loadings, _by_kernel(data, count, factors=factors, loadings=loadings, **given)
+
+
+def sample_components(sample: Sample, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `principal_components` and their sums of squares on the fused path, straight from the raw data."""
+    if suits_kernel(sample.data, count):
+        return _components_by_kernel(sample.data, count, mean=sample.mean, scale=sample.scale, lengths=sample.lengths)
+    values = sample.standardized().nan_to_num_(0.0)
+    squares, directions = principal_directions(values, count, True)
+    return *normalised(narrow_product(values, directions), directions, squares, sample.lengths), squares
 
 
 def principal_directions(values: Tensor, count: int, fused: bool) -> tuple[Tensor, Tensor]:
@@ -19,6 +61,9 @@ def principal_directions(values: Tensor, count: int, fused: bool) -> tuple[Tenso
     Returns:
         Each direction's sum of squares (batch, count), falling, and the directions (batch, series, count).
     """
+    if fused and values.ndim == 3 and suits_kernel(values, count):
+        directions = values.new_empty(len(values), values.shape[2], count)
+        return _by_kernel(values, count, directions=directions), directions
     if values.shape[-1] <= values.shape[-2]:
         return leading_eigen(values.mT @ values, count, fused=fused)
     squares, paths = leading_eigen(values @ values.mT, count, fused=fused)
@@ -27,6 +72,8 @@ def principal_directions(values: Tensor, count: int, fused: bool) -> tuple[Tenso
 
 def principal_components(panels: Panels, count: int) -> tuple[Tensor, Tensor]:
     """Return factors (batch, time, count) of unit mean square and their loadings; missing cells count as zero."""
+    if panels.fused and suits_kernel(panels.values, count):
+        return _components_by_kernel(panels.values, count, lengths=panels.lengths)[:2]
     squares, directions = principal_directions(panels.values, count, panels.fused)
     return normalised(narrow_product(panels.values, directions), directions, squares, panels.lengths)
 

@@ -1,21 +1,28 @@
 """Screen and standardise panels, and hold them in the form that estimators use."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfactor.core.kernels.launch import Kernel
+from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.status import Status
 from torchfactor.models.common.inputs import Labels
 
-MOMENTS = Kernel(
-    [Path(__file__).parents[2] / "core" / "kernels" / "moments.h"],
-    reals=("data", "values", "counts", "mean", "squares", "inverse"),
-    sizes=("periods", "series", "standardize"),
-    examples=[{}],
+SCREEN = Kernel(
+    "screen_panel",
+    "models/common/kernels/screen.h",
+    reads=("data", "lengths:word"),
+    writes=("counts", "mean", "scale", "squares", "status:word", "culprit:word", "gapped:bool"),
+    settings=("periods", "series", "standardize", "min_periods"),
+)
+STANDARDIZE = Kernel(
+    "standardize_panel",
+    "models/common/kernels/standardize.h",
+    reads=("data", "mean", "scale"),
+    writes=("values", "observed"),
+    settings=("periods", "series"),
 )
 
 
@@ -90,48 +97,59 @@ class Sample:
         return (self.data - self.mean[..., None, :]) / self.scale[..., None, :]
 
 
-def prepare(
+class Moments(NamedTuple):
+    """What screening finds out about each series, on the model's scale."""
+
+    counts: Tensor  # (batch, series) observations
+    squares: Tensor  # (batch, series) sums of squared values
+    balanced: bool  # no cell of the batch is missing
+
+
+def screen(
     data: Tensor, lengths: Tensor, labels: Labels, *, standardize: bool, min_periods: int, fused: bool
-) -> tuple[Panels, Sample, Tensor]:
-    """Standardise each series over its observed cells, and give each panel a `Status` (batch,)."""
-    moments = _moments_by_kernel if fused and data.device.type == "cpu" else _moments
-    values, counts, mean, squares = moments(data, standardize)
-    balanced = bool((counts == data.shape[1]).all())
-    observed = data.new_ones(1, *data.shape[1:]).expand_as(data) if balanced else (data == data).to(data.dtype)
-    deviation = (squares / (counts - 1).clamp_min(1)).sqrt()
-    status, culprit = _screen(counts, mean, deviation, lengths < min_periods)
-    if standardize:
-        scale, squares = deviation, counts - 1
-    else:
-        squares = squares + counts * mean.square()
-        mean, scale = torch.zeros_like(mean), torch.ones_like(mean)
-    panels = Panels(values, observed, counts, squares, lengths, balanced, fused)
-    return panels, Sample(data, mean, scale, lengths, culprit, labels), status
-
-
-def _moments(data: Tensor, standardize: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return the values that the model sees, and each series' count, mean and sum of squares about it."""
-    observed = (data == data).to(data.dtype)
-    counts = observed.sum(1)
-    values = data.nan_to_num(0.0, torch.inf, -torch.inf).contiguous()
-    mean = values.sum(1) / counts.clamp_min(1)
-    centred = torch.addcmul(values, observed, mean[:, None], value=-1)
-    squares = torch.linalg.vecdot(centred, centred, dim=1)
-    if standardize:
-        values = centred.div_((squares / (counts - 1).clamp_min(1)).sqrt()[:, None])
-    return values, counts, mean, squares
-
-
-def _moments_by_kernel(data: Tensor, standardize: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Sample, Moments, Tensor, bool]:
+    """Measure each series over its observed cells; also return each panel's `Status`, and whether all are OK."""
     batch, periods, series = data.shape
-    values = data.new_empty(data.shape)
-    sums: dict[str, Any] = {name: data.new_empty(batch, series) for name in ("counts", "mean", "squares", "inverse")}
-    sizes = {"periods": periods, "series": series, "standardize": standardize}
-    MOMENTS({}, data=data, values=values, work=4 * periods * series, **sums, **sizes)
-    return values, sums["counts"], sums["mean"], sums["squares"]
+    if fused:
+        counts, mean, scale, squares = (data.new_empty(batch, series) for _ in range(4))
+        status, culprit = torch.empty_like(lengths), torch.empty_like(lengths)
+        gapped = torch.empty_like(lengths, dtype=torch.bool)
+        given: dict[str, Any] = {"counts": counts, "mean": mean, "scale": scale, "squares": squares, "gapped": gapped}
+        given |= {"periods": periods, "series": series, "standardize": standardize, "min_periods": min_periods}
+        SCREEN(data=data, lengths=lengths, status=status, culprit=culprit, work=8 * periods * series, **given)
+    else:
+        observed = (data == data).to(data.dtype)
+        counts, values = observed.sum(1), data.nan_to_num(0.0, torch.inf, -torch.inf)
+        mean = values.sum(1) / counts.clamp_min(1)
+        squares = torch.addcmul(values, observed, mean[:, None], value=-1).square_().sum(1)
+        scale, gapped = (squares / (counts - 1).clamp_min(1)).sqrt(), counts != periods
+        status, culprit = _faults(counts, mean, scale, lengths < min_periods)
+        squares = counts - 1 if standardize else squares + counts * mean.square()
+        mean, scale = (mean, scale) if standardize else (torch.zeros_like(mean), torch.ones_like(mean))
+    any_gap, any_fault = torch.stack([gapped.any(), status.any()]).tolist()
+    return (
+        Sample(data, mean, scale, lengths, culprit, labels),
+        Moments(counts, squares, not any_gap),
+        status,
+        not any_fault,
+    )
 
 
-def _screen(counts: Tensor, mean: Tensor, deviation: Tensor, short: Tensor) -> tuple[Tensor, Tensor]:
+def standardized_panels(sample: Sample, moments: Moments, fused: bool) -> Panels:
+    """Put screened data into the form that the tensor path works on."""
+    data, (_, periods, series) = sample.data, sample.data.shape
+    if fused:
+        values, observed = data.new_empty(data.shape), None if moments.balanced else data.new_empty(data.shape)
+        given: dict[str, Any] = {"data": data, "mean": sample.mean, "scale": sample.scale, "work": 8 * periods * series}
+        STANDARDIZE(values=values, observed=observed, periods=periods, series=series, **given)
+    else:
+        values = sample.standardized().nan_to_num_(0.0, torch.inf, -torch.inf).contiguous()
+        observed = None if moments.balanced else (data == data).to(data.dtype)
+    observed = data.new_ones(1, periods, series).expand_as(data) if observed is None else observed
+    return Panels(values, observed, moments.counts, moments.squares, sample.lengths, moments.balanced, fused)
+
+
+def _faults(counts: Tensor, mean: Tensor, deviation: Tensor, short: Tensor) -> tuple[Tensor, Tensor]:
     status = torch.zeros_like(short, dtype=torch.int64)
     culprit = status - 1
     # Rounding in the mean leaves a constant series this much spread.

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfactor.core.eigen import EIGEN
 from torchfactor.core.kernels.launch import Kernel
 from torchfactor.models.subspace.regression import Method
 from torchfactor.models.subspace.system import Estimates, kept_impacts_shape
@@ -21,7 +20,11 @@ _RESULTS = (
     "mean", "scale", "weights", "singular_values", "factors", "next_state", "transition", "loadings", "impacts",
 )  # fmt: skip
 DIRECT = Kernel(
-    [Path(__file__).parent / "kernels" / "matrices.h", *EIGEN.sources, Path(__file__).parent / "kernels" / "direct.h"],
+    [
+        Path(__file__).parent / "kernels" / "matrices.h",
+        Path(__file__).parent / "kernels" / "eigen.h",
+        Path(__file__).parent / "kernels" / "direct.h",
+    ],
     reals=("data", "ridge", "pivot", *_RESULTS),
     sizes=("periods", "series", "past", "future", "count", "cva", "standardize", "want_impacts"),
     examples=[{}],

@@ -51,7 +51,8 @@ FN void copy_out(Span<real> to, Strided from, int rows, int columns) {
     sync();
 }
 
-enum Product { SET, ADD, SUBTRACT, SET_LOWER };
+// With LOWER, tiles above the diagonal are left alone.
+enum Product { SET, ADD, SUBTRACT, SET_LOWER, ADD_LOWER };
 
 // out (rows, columns) = left (rows, depth) x right (depth, columns), in tiles of TALL rows and WIDE packs.
 template <int TALL = 6, int WIDE = 2>
@@ -59,7 +60,7 @@ ROUTINE void multiply(Matrix out, Strided left, Table<const real> right, int row
     const int last_pack = padded(columns) - LANES, across = (columns + WIDE * LANES - 1) / (WIDE * LANES);
     EACH(tile, (rows + TALL - 1) / TALL * across) {
         const int top = tile / across * TALL, first = tile % across * WIDE * LANES;
-        if (kind == SET_LOWER && first >= top + TALL) continue;
+        if (kind >= SET_LOWER && first >= top + TALL) continue;
         // A tile at the edge repeats its last row or pack, which is cheaper than a branch in the loop.
         int row[TALL], column[WIDE];
         UNROLLED(a, TALL) row[a] = smaller(top + a, rows - 1);
@@ -71,7 +72,7 @@ ROUTINE void multiply(Matrix out, Strided left, Table<const real> right, int row
             UNROLLED(a, TALL) UNROLLED(b, WIDE) sums[a][b] += left(row[a], k) * packs[b];
         }
         UNROLLED(a, TALL) UNROLLED(b, WIDE) if (top + a < rows && first + b * LANES <= last_pack) {
-            const V before = kind == ADD || kind == SUBTRACT ? load(out[row[a]], column[b]) : V();
+            const V before = kind == SET || kind == SET_LOWER ? V() : load(out[row[a]], column[b]);
             store(out[row[a]], column[b], kind == SUBTRACT ? before - sums[a][b] : before + sums[a][b]);
         }
     }
@@ -80,7 +81,9 @@ ROUTINE void multiply(Matrix out, Strided left, Table<const real> right, int row
 
 // out (columns, columns) = x' x
 ROUTINE void gram(Matrix out, Table<const real> x, int rows, int columns) {
-    multiply(out, transposed(x), x, columns, columns, rows, SET_LOWER);
+    const int deep = ON_CUDA ? rows : 128;  // So many rows stay in a CPU's cache.
+    for (int top = 0; top < rows; top += deep)
+        multiply(out, transposed(x.from(top)), x.from(top), columns, columns, smaller(deep, rows - top), top ? ADD_LOWER : SET_LOWER);
     FOR(i, columns) for (int j = i + 1 + rank(); j < padded(columns); j += TEAM) out[i][j] = j < columns ? out[j][i] : 0;
     sync();
 }

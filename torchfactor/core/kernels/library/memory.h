@@ -9,6 +9,7 @@ template <class T> struct Span {
     FN Span(T* given = nullptr, word count = 0) : first(given), size(count) {}
     FN T* address(word i, int count = 1) const {
         if (!first || i < 0 || i + count > size) out_of_bounds(i + count - 1, first ? size : 0);
+        accessed(first + i);
         return first + i;
     }
     FN Span operator+(word i) const { return Span(first + i, size - i); }
