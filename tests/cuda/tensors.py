@@ -177,7 +177,6 @@ class Operators(TorchDispatchMode):
         """Allow what CUDA allows, and return the result's device."""
         on_host = [tensor for tensor, label in zip(inputs, labels, strict=True) if label is None]
         one_gpu, scalars = len(set(labels) - {None}) == 1, not any(tensor.ndim for tensor in on_host)
-        in_place_on_host = name.endswith("_") and labels[0] is None
         if name == "copy_":
             if labels[0] is None or not scalars:
                 self.gpus.wait()
