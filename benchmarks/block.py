@@ -57,7 +57,7 @@ def _case(batch: int, series: int, block_size: int) -> tuple[Any, Any]:
     data = design.simulate(Streams.seeded(0, batch)).data
 
     def fit(backend: str = "auto", **options: Any) -> Any:
-        return BlockFactor(design.blocks, **options).fit(data, device="cpu", backend=backend)
+        return BlockFactor(design.blocks, stopping="angle", **options).fit(data, device="cpu", backend=backend)
 
     return data, fit
 

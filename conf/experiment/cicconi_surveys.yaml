@@ -9,6 +9,7 @@ study:
   _target_: torchfactor.runs.studies.block.surveys
   model: ${model}
 model:
+  stopping: angle # the paper's rule
   blocks: '^INDU\.(?P<country>\w+)\.'
 data:
   # Recent production, order books, export orders, stocks and production expectations.

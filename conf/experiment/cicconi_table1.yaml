@@ -13,6 +13,7 @@ description: >-
 
 replications: 1000
 estimators:
+  block: { stopping: angle } # the paper's rule
   static: { tol: 1.0e-9, max_iter: 2000 } # as close to its maximum as the paper's angle rule gets
 grid:
   design.n_periods: [50, 100, 150]

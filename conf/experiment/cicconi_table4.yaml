@@ -13,6 +13,8 @@ replications: 1000
 timing: true
 chunk_size: 200 # batches of one size in every cell
 tensorboard: false # watching every iteration would count as time
+estimators:
+  block: { stopping: angle } # the paper's rule
 grid:
   design.block_size: [10, 5, 2]
   design.n_periods: [50, 100, 150]

@@ -91,7 +91,7 @@ def test_the_angle_follows_the_gpu_rules_and_matches_scipy():
 
 @pytest.mark.parametrize(("n_factors", "tol", "max_iter"), [(1, 1e-4, 2000), (1, 0, 0), (2, 0, 7)])
 def test_the_start_steps_and_stop_are_the_papers(n_factors, tol, max_iter, backend, device):
-    model = BlockFactor(EVEN, n_factors, tol=tol, max_iter=max_iter)
+    model = BlockFactor(EVEN, n_factors, stopping="angle", tol=tol, max_iter=max_iter)
     for fit in model.fit(simulate(model, 3), backend=backend if n_factors == 1 else "tensor", device=device):
         x = fit.sample.standardized().cpu().numpy()
         loadings, noise, n_iter = dense.erm(x, np.array(EVEN), n_factors, max_iter, tol)
@@ -218,6 +218,38 @@ def test_faults_later_in_a_balanced_batch_are_set_aside():
     assert fits.problems()[2] == "series 4 is constant"
     for member in (0, 3, 5):
         assert_same_fit(fits[member], MODELS["even"].fit(data[member]))
+
+
+@pytest.mark.parametrize("path", ["fused", "tensor"])
+def test_the_default_rule_waits_for_the_angle_and_for_a_flat_likelihood(path):
+    data, seen = simulate(MODELS["even"], 4), []
+    BlockFactor(EVEN, stopping="angle", tol=0, max_iter=500).fit(data, backend=path, callback=seen.append)
+    settled = torch.stack([progress.change for progress in seen])[1:] < 1e-3
+    flat = torch.stack([progress.objective for progress in seen]).diff(dim=0) < 1e-6 * data[0].numel()
+    expected = (settled & flat).int().argmax(0) + 2
+    assert (expected > settled.int().argmax(0) + 2).any()
+    assert_close(BlockFactor(EVEN, tol=1e-3).fit(data, backend=path).n_iter, expected)
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize(
+    ("dtype", "unit"),
+    [
+        (torch.float64, 1e-80),
+        (torch.float64, 1e-120),
+        (torch.float64, 1e90),
+        (torch.float32, 1e-12),
+        (torch.float32, 1e12),
+    ],
+)
+def test_data_of_any_scale_give_the_same_factors(dtype, unit, missing):
+    model, data = BlockFactor(EVEN, standardize=False, tol=0, max_iter=20), simulate(MODELS["even"], 2, missing=missing)
+    usual, scaled = model.fit(data), model.fit(data * unit, dtype=dtype, backend="fused")
+    tolerance = {"atol": 1e-7 if dtype == torch.float64 else 1e-3, "rtol": 0, "check_dtype": False}
+    assert_close(scaled.factors, usual.factors, **tolerance)
+    assert_close(scaled.loadings / unit, usual.loadings, **tolerance)
+    cells = data.isfinite().sum((1, 2)).to(usual.loglik)
+    assert_close(scaled.loglik / cells + np.log(unit), usual.loglik / cells, **tolerance)
 
 
 def test_the_self_check_passes():

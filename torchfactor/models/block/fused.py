@@ -20,6 +20,7 @@ from torchfactor.core.trees import put, take
 from torchfactor.models.block.erm import Solution, State
 from torchfactor.models.block.layout import Layout, Structure
 from torchfactor.models.block.start import LEAST_NOISE, start
+from torchfactor.models.block.stopping import FLAT, Rule
 from torchfactor.models.common.components import variance_floor
 from torchfactor.models.common.panels import Panels
 
@@ -47,21 +48,13 @@ BALANCED, GAPS = (
         integers=("members", "edges", "columns", "outcome"),
         sizes=(
             *("periods", "series", "slots", "tiles", "width", "gram_size"),
-            *("max_iter", "by_angle", "raw", "standardize", "begin", "finish"),
+            *("max_iter", "by_angle", "by_gain", "raw", "standardize", "begin", "finish"),
         ),
         examples=[{"R": 1, "Q": 1, **_CONSTANTS}],
         within=True,
     )
     for variant in (("start", "balanced"), ("gaps",))
 )
-
-
-class Rule(NamedTuple):
-    """When a panel stops."""
-
-    max_iter: int
-    tol: float = 0.0
-    by_angle: bool = False
 
 
 class Raw(NamedTuple):
@@ -156,7 +149,7 @@ class Kernels:
             result = State(*(tensor.clone(memory_format=torch.contiguous_format) for tensor in state))
         block_factors, loglik = allocate(panels.values, batch, periods * finish, width), new(batch)
         outcome = panels.lengths.new_zeros(batch, 2)
-        limit = math.sin(min(rule.tol, math.pi / 2)) ** 2 if rule.by_angle else rule.tol
+        limit = math.sin(min(rule.tol, math.pi / 2)) ** 2 if rule.stopping != "likelihood" else rule.tol
         floor = float(variance_floor(Panels.of(torch.ones(1, 1, 1, dtype=loglik.dtype))))
         slots, small = int(self.sizes.sum()), self.sizes[self.sizes <= _LARGEST]
         gram_size = int((small * (small + 1) // 2).sum())
@@ -169,7 +162,7 @@ class Kernels:
             observed=None if panels.balanced else panels.observed,
             squares=panels.squares,
             counts=panels.counts,
-            limits=loglik.new_tensor([limit, LEAST_NOISE, floor]).expand(batch, -1),
+            limits=loglik.new_tensor([limit, LEAST_NOISE, floor, FLAT * rule.tol]).expand(batch, -1),
             **(raw._asdict() if raw else {"copy": None, "mean": None, "scale": None, "standardize": False}),
             **result._asdict(),
             block_factors=block_factors if finish else None,
@@ -183,7 +176,8 @@ class Kernels:
             width=width,
             gram_size=gram_size,
             max_iter=min(rule.max_iter, 2**31 - 1),
-            by_angle=rule.by_angle,
+            by_angle=rule.stopping != "likelihood",
+            by_gain=rule.stopping == "both",
             raw=raw is not None,
             begin=state is None,
             finish=finish,

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfactor.core.devices import allocate
 from torchfactor.core.errors import OptionError
-from torchfactor.core.loop import Callback, iterate
+from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice, require_int
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import put
@@ -20,12 +20,15 @@ from torchfactor.models.block.fit import BlockFit
 from torchfactor.models.block.layout import Layout, Structure
 from torchfactor.models.block.rotation import rotate_blocks, rotate_common
 from torchfactor.models.block.start import start, warm_start
+from torchfactor.models.block.stopping import RULES, Rule, iterate_by
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.blocks import freeze_blocks, resolve_blocks
 from torchfactor.models.common.components import variance_floor
+from torchfactor.models.common.copies import warn_if_factors_copy
 from torchfactor.models.common.fit import mask_failed
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.panels import Panels, Sample
+from torchfactor.models.common.restarts import best_of_starts, check_restarts, random_factors
 
 
 @dataclass(frozen=True)
@@ -39,14 +42,19 @@ class BlockFactor(Model[BlockFit]):
         n_block_factors: the number of factors in each block, or a mapping from the names of blocks or
             groupings to their numbers, with 1 for those left out.
         stopping: what `tol` bounds: the "angle" in radians between successive estimates of the common
-            factors, or the relative change of the log "likelihood".
+            factors, or the relative change of the log "likelihood". "both" asks for that angle, and for a gain in
+            log likelihood per observed cell below a thousandth of `tol`.
+        n_starts: starting points, of which the highest likelihood is kept: principal components, then random ones.
+        seed: of the random starts.
     """
 
     blocks: Any
     n_factors: int = 1
     n_block_factors: int | Mapping[str, int] = 1
     _: KW_ONLY
-    stopping: str = "angle"
+    stopping: str = "both"
+    n_starts: int = 1
+    seed: int = 0
     max_iter: int = 2000
     tol: float = 1e-4
 
@@ -57,7 +65,8 @@ class BlockFactor(Model[BlockFit]):
         super().__post_init__()
         object.__setattr__(self, "blocks", freeze_blocks(self.blocks))
         require_int("n_factors", self.n_factors)
-        require_choice("stopping", self.stopping, ("angle", "likelihood"))
+        require_choice("stopping", self.stopping, RULES)
+        check_restarts(self.n_starts, self.seed)
         if isinstance(self.n_block_factors, Mapping):
             ranks = {str(name): rank for name, rank in self.n_block_factors.items()}
             for name, rank in ranks.items():
@@ -67,8 +76,8 @@ class BlockFactor(Model[BlockFit]):
             require_int("n_block_factors", self.n_block_factors)
 
     @property
-    def _rule(self) -> fused.Rule:
-        return fused.Rule(self.max_iter, self.tol, self.stopping == "angle")
+    def _rule(self) -> Rule:
+        return Rule(self.max_iter, self.tol, self.stopping)
 
     @cached_property
     def _latest(self) -> list[tuple[pd.Index, Layout]]:
@@ -109,7 +118,9 @@ class BlockFactor(Model[BlockFit]):
         layout = Layout.of(resolve_blocks(model.blocks, range(9)), 1)
         for data in (balanced, balanced.where(draws[..., 1:] < 1.5, torch.nan)):
             both = (replace(Panels.of(data, fused=on), balanced=data is balanced) for on in (True, False))
-            fast, plain = (model._solve(layout, layout.structure(1, data), panels).loglik for panels in both)
+            fast, plain = (
+                _solve(layout, layout.structure(1, data), panels, None, model._rule).loglik for panels in both
+            )
             if not torch.allclose(fast, plain, rtol=1e-8):
                 return False
         return True
@@ -117,7 +128,9 @@ class BlockFactor(Model[BlockFit]):
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> BlockFit:
         """Hand a balanced batch straight to the kernel: copying and standardising it first would double the time."""
         data = given.data.contiguous()
-        plain = given.batched and callback is None and given.carried is None
+        dated = isinstance(given.labels.periods[0], pd.PeriodIndex | pd.DatetimeIndex)  # Such panels are checked.
+        plain = given.batched and not dated and callback is None and given.carried is None
+        plain = plain and self.n_starts == 1 and self.exclude is None
         if plain and backend in ("auto", "fused") and self._kernels_win(data):
             self._check(given.labels)
             layout = self._layout(given.labels)
@@ -143,38 +156,31 @@ class BlockFactor(Model[BlockFit]):
             put(replace(fits, sample=replace(sample, labels=None)), left, rest)  # type: ignore[arg-type]
         return mask_failed(fits)
 
+    def _delivered(self, fits: BlockFit, batched: bool) -> BlockFit:
+        fits = super()._delivered(fits, batched)
+        warn_if_factors_copy(fits)
+        return fits
+
     def _estimate(self, panels: Panels, context: Context) -> BlockFit:
         layout = self._layout(context.sample.labels)
         structure = layout.structure(self.n_factors, panels.values)
         context = replace(context, fused=context.fused and fused.suits(structure))  # The fit names the path that ran.
-        solution = self._solve(layout, structure, panels, context.callback, context.carried)
-        return self._assemble(layout, structure, panels, solution, context)
+        first = warm_start(layout, structure, panels, *context.carried) if context.carried else None
+        solution = _solve(layout, structure, panels, first, self._rule, context.callback)
 
-    def _solve(
-        self,
-        layout: Layout,
-        structure: Structure,
-        panels: Panels,
-        callback: Callback | None = None,
-        earlier: tuple[Tensor, Tensor] | None = None,
-    ) -> erm.Solution:
-        kernels = (
-            fused.Kernels.of(layout, structure, panels.values) if panels.fused and fused.suits(structure) else None
-        )
-        if kernels and callback is None and earlier is None:
-            return kernels.run(panels, self._rule)
-        first = warm_start(layout, structure, panels, *earlier) if earlier else start(layout, structure, panels)
-        if kernels and callback is None:
-            return kernels.launch(panels, first, self._rule)
-        step = kernels.step if kernels else partial(erm.step, structure)
-        distance = erm.angle if self.stopping == "angle" else None
-        outcome = iterate(
-            step, panels, first, max_iter=self.max_iter, tol=self.tol, callback=callback, distance=distance
-        )
-        if kernels is None:
-            return erm.Solution(outcome, *erm.estimates(structure, panels, outcome.state.loadings, outcome.state.noise))
-        final = kernels.launch(panels, outcome.state, fused.Rule(0))
-        return final._replace(outcome=replace(outcome, state=final.outcome.state))
+        def run(copies: Panels, state: erm.State, max_iter: int) -> tuple[erm.Solution, Tensor]:
+            found = _solve(layout, structure, copies, state, self._rule._replace(max_iter=max_iter))
+            return found, found.loglik
+
+        def draw(copies: Panels, streams: Streams) -> erm.State:
+            return start(layout, structure, copies, random_factors(copies, self.n_factors, streams))
+
+        if first is None:
+            usual = solution, solution.loglik
+            solution = best_of_starts(
+                run, draw, panels, usual, n_starts=self.n_starts, seed=self.seed, max_iter=self.max_iter
+            )
+        return self._assemble(layout, structure, panels, solution, context)
 
     def _assemble(
         self, layout: Layout, structure: Structure, panels: Panels, solution: erm.Solution, context: Context
@@ -194,3 +200,23 @@ class BlockFactor(Model[BlockFit]):
             loglik=loglik,
             layout=layout,
         )
+
+
+def _solve(
+    layout: Layout,
+    structure: Structure,
+    panels: Panels,
+    first: erm.State | None,
+    rule: Rule,
+    callback: Callback | None = None,
+) -> erm.Solution:
+    """Iterate from these parameters, or from the paper's start."""
+    kernels = fused.Kernels.of(layout, structure, panels.values) if panels.fused and fused.suits(structure) else None
+    if kernels and callback is None:
+        return kernels.run(panels, rule) if first is None else kernels.launch(panels, first, rule)
+    step = kernels.step if kernels else partial(erm.step, structure)
+    outcome = iterate_by(rule, step, panels, first or start(layout, structure, panels), callback)
+    if kernels is None:
+        return erm.Solution(outcome, *erm.estimates(structure, panels, outcome.state.loadings, outcome.state.noise))
+    final = kernels.launch(panels, outcome.state, Rule(0))
+    return final._replace(outcome=replace(outcome, state=final.outcome.state))

@@ -3,6 +3,8 @@
 Loadings are packed as in `layout`, and `noise` holds the idiosyncratic variances.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,9 +24,14 @@ from torchfactor.models.common.panels import Panels
 LEAST_NOISE = 0.01
 
 
-def start(layout: Layout, structure: Structure, panels: Panels) -> State:
-    """Take one grouping after another out of the residuals. Missing cells count as zero."""
-    factors, _ = principal_components(panels, structure.n_factors)
+def start(layout: Layout, structure: Structure, panels: Panels, factors: Tensor | None = None) -> State:
+    """Take the common factors, by default principal components, and then each grouping out of the residuals.
+
+    Missing cells count as zero.
+    """
+    panels, unit = _rescaled(panels)
+    if factors is None:
+        factors, _ = principal_components(panels, structure.n_factors)
     common, _ = regress_series(panels, *series_moments(panels, factors))
     loadings = common.new_zeros(len(common), *structure.free.shape)
     loadings[..., : structure.n_factors] = common
@@ -43,13 +50,19 @@ def start(layout: Layout, structure: Structure, panels: Panels) -> State:
             loadings[:, members, slots.span.start : slots.span.start + rank] = found.reshape(len(common), -1, rank)
             residuals[:, members] = (part - directions @ (directions.mT @ part)).reshape(len(common), len(members), -1)
     least = LEAST_NOISE * panels.squares / panels.counts
-    return State(loadings, torch.maximum(residuals.square().sum(-1), least), factors)
+    return State(loadings * unit[..., None], torch.maximum(residuals.square().sum(-1), least) * unit.square(), factors)
 
 
 def warm_start(layout: Layout, structure: Structure, panels: Panels, loadings: Tensor, noise: Tensor) -> State:
     """Start from an earlier fit's parameters or, where that fit failed, from `start`."""
     # The first angle is measured from principal components: from these parameters' own factors it would be zero.
-    factors, _ = principal_components(panels, structure.n_factors)
+    factors, _ = principal_components(_rescaled(panels)[0], structure.n_factors)
     state = State(loadings, torch.maximum(noise, LEAST_NOISE * panels.squares / panels.counts), factors)
     failed = noise.isnan().any(-1)
     return where(failed, start(layout, structure, panels), state) if failed.any() else state
+
+
+def _rescaled(panels: Panels) -> tuple[Panels, Tensor]:
+    """Divide each panel by its root mean square (batch, 1): the eigensolvers misjudge tiny data."""
+    unit = (panels.squares / panels.counts).mean(-1, keepdim=True).sqrt()
+    return replace(panels, values=panels.values / unit[..., None], squares=panels.squares / unit.square()), unit

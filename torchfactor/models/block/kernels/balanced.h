@@ -41,7 +41,7 @@ struct Pass {
     // Find the common factors. Return the part of -2 log likelihood that needs no products within blocks.
     FN V expect(Scratch path) {
         const int slots = panel.slots, spans = panel.spans;
-        LogSum logs;
+        LogSum logs, deviations;  // A variance itself may lie too near the end of the range.
         V deviance = V();
         FOR(c, R) FOR(d, R) covariance[c][d] = V();
         FOR(tile, panel.tiles) {
@@ -49,7 +49,7 @@ struct Pass {
             for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
                 Series one = panel.series(slot);
                 V precision = one.precision() = real(1) / one.noise();
-                logs.add(one.noise());
+                deviations.add(root(one.noise()));
                 deviance += one.squares() * precision;
                 FOR(k, K) FOR(m, k + 1) information[k][m] += one.loading(k) * precision * one.loading(m);
             }
@@ -84,7 +84,7 @@ struct Pass {
                 second[c][d] = second[d][c] = sum + real(panel.periods) * covariance[c][d];
             }
         }
-        return deviance + real(panel.periods) * logs.total();
+        return deviance + real(panel.periods) * (logs.total() + 2 * deviations.total());
     }
 
     // With u = X own, a block's factors given f have mean u - response f. Put X' u into `image`.

@@ -54,7 +54,8 @@ FN void run(const Args& args) {
         if (last) break;
         const real size = (wp::abs(loglik) + wp::abs(previous)) / 2;
         const bool level = n_iter && wp::abs(loglik - previous) < limit * size;
-        if (args.by_angle ? squared_sine(after, before, panel.spans) < limit : level) status = OK;
+        const bool flat = !args.by_gain || (n_iter && loglik - previous < args.limits.row[0][3] * total(cells));
+        if (flat && (args.by_angle ? squared_sine(after, before, panel.spans) < limit : level)) status = OK;
         if (loglik * 0 != 0) status = FAILURE;
         ++n_iter;
     }

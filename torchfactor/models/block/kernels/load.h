@@ -44,7 +44,7 @@ FN bool standardise(const Panel& panel) {
         const Mask present = one.count() > V();
         const V offset = one.sum() / periods, mean = panel.data[slot] + offset;
         const V spread = one.squares() - one.sum() * offset, deviation = root(spread / (periods - 1));
-        if (any(present & !((deviation > real(64 * EPS) * magnitude(mean)) & (deviation < SAFE)))) return false;
+        if (any(present & !((deviation > real(64 * EPS) * magnitude(mean)) & (deviation < SAFE) & (spread > TINY)))) return false;
         one.squares() = args.standardize ? pick(present, splat(periods - 1), V()) : spread + periods * mean * mean;
         scatter(one.squares(), args.squares.row[0], panel.members(slot));
         if (!args.standardize) continue;

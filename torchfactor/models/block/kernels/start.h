@@ -96,7 +96,13 @@ FN bool start(Panel panel, Scratch grams, Scratch path, real least_noise) {
     const int slots = panel.slots, largest = panel.edge(1);
     Scratch back = panel.claim(R * slots), vector = panel.claim(slots);
     Scratch residual = panel.claim(largest * largest), power = panel.claim(2 * largest * largest);
-    if (!components(panel, path, back)) return false;
+    V squares = V();  // The fourth powers of the data are formed, and must stay well within the range.
+    FOR(slot, slots) {
+        const Series one = panel.series(slot);
+        if (any((one.count() > V()) & (one.squares() < real(1 / SAFE)))) return false;
+        squares += one.squares();
+    }
+    if (total(squares) > SAFE || !components(panel, path, back)) return false;
     const real per_period = real(1) / real(panel.periods);
     FOR(slot, slots) FOR(c, R) panel.series(slot).loading(c) = back[c * slots + slot] * per_period;
     FOR(tile, panel.tiles) {

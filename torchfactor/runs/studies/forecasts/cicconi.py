@@ -127,7 +127,8 @@ def _forecasters(shares: pd.Series, lags: int, predictor_lags: int, criterion: s
         return WeightedSum(dict(zip(names, shares, strict=True)), dict(zip(names, equations, strict=True)))
 
     countries = shares.index.tolist()
-    block, everything = BlockFactor([country for country in countries for _ in _QUESTIONS]), balances(*countries)
+    block = BlockFactor([country for country in countries for _ in _QUESTIONS], stopping="angle")
+    everything = balances(*countries)
     found: dict[str, Any] = {"constant": MeanForecast(), "AR": Autoregression(lags, criterion)}
     found |= {name: equation(indicator(name, _TOTAL)) for name in _DIRECT_ON_AGGREGATES}
     for name, model in zip(_DIRECT_ON_PARTS, (block, PCA(), StaticFactor()), strict=True):
