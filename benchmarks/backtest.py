@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.fred import forecast_gap, from_start, statsmodels_fit
 from benchmarks.harness import CORES, Row, agreement, on_all_cores, timed
 from benchmarks.panels import data_file
 
@@ -18,15 +19,13 @@ class StatsmodelsOrigin:
 
     warm = False
 
-    def __call__(self, sample: pd.DataFrame) -> tuple[np.ndarray, int, float]:
-        from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
-
+    def __call__(self, sample: pd.DataFrame) -> tuple[pd.DataFrame, int, pd.Series]:
         low, median, high = np.nanquantile(sample, [0.25, 0.5, 0.75], axis=0, method="hazen")
         sample = sample.mask(((sample - median).abs() > 10 * (high - low)) & (high > low))
-        model = DynamicFactorMQ(sample, factors=1, factor_multiplicities=4, factor_orders=2, idiosyncratic_ar1=False)
         # A process's first call is not timed, and need only load the libraries.
-        results, self.warm = model.fit(tolerance=1e-6 if self.warm else 1), True
-        return results.forecast(_STEPS)[_TARGET].to_numpy(), results.mle_retvals["iter"], model.loglike(results.params)
+        start, results = statsmodels_fit(sample, 1e-6 if self.warm else 1, idiosyncratic_ar1=False)
+        self.warm = True
+        return results.forecast(_STEPS), results.mle_retvals["iter"], start
 
 
 def _dynamic() -> Row:
@@ -37,26 +36,25 @@ def _dynamic() -> Row:
     origins, model = frame.index[-_ORIGINS - _STEPS : -_STEPS], DynamicFactor(4, 2, tol=1e-6)
 
     def ours(first: int) -> Any:
-        backtest = Backtest(origins[first], origins[-1], range(1, _STEPS + 1), outliers=10)
+        backtest = Backtest(origins[first], origins[-1], range(1, _STEPS + 1), outliers=10, screen_releases=True)
         return backtest.run(frame, _TARGET, {"dynamic": model}, device="cpu")
 
     ours(-8)
     seconds, result = timed(lambda: ours(0), repeats=1, warm=False)
     sampled = [origins[(2 * core + 1) * _ORIGINS // (2 * CORES)] for core in range(CORES)]
     each, found = on_all_cores(StatsmodelsOrigin(), [frame.loc[:origin] for origin in sampled])
-    theirs, iterations, logliks = map(np.array, zip(*found, strict=True))
     forecasts = result.forecasts.pivot(index="origin", columns="horizon", values="forecast").loc[sampled].to_numpy()
-    # EM's starts differ, and can lead to different maxima. So the check is that ours are no lower.
-    fits = model.fit([Panel(frame).transformed(end=origin) for origin in sampled], device="cpu")
+    panels = [Panel(frame).transformed(end=origin) for origin in sampled]
+    fits = model.fit(panels, device="cpu")
     own = fits.forecast(_STEPS).mean[..., frame.columns.get_loc(_TARGET)].numpy()
     agreement("forecasts of the backtest and of separate fits", np.abs(forecasts - own).max(), 1e-8)
-    gains = fits.loglik.numpy() - logliks
-    assert (gains > -1e-4 * np.abs(logliks)).all(), f"our log likelihoods less statsmodels' are {gains}"
-    note = (
-        f"the peer timed on {len(sampled)} origins, at {iterations.mean():.0f} iterations; log likelihoods "
-        f"{gains.min():+.0f} to {gains.max():+.0f} from its, and forecasts within "
-        f"{np.abs(forecasts - theirs).max() / frame[_TARGET].std():.2f} of the series' standard deviation"
-    )
+    # The likelihood has several peaks, so answers are comparable only from the same starting values.
+    gaps = [
+        forecast_gap(from_start(fit, start, panel, iterations), theirs)
+        for fit, panel, (theirs, iterations, start) in zip(fits, panels, found, strict=True)
+    ]
+    note = f"the peer timed on {len(sampled)} origins, at {np.mean([count for _, count, _ in found]):.0f} iterations; "
+    note += "from its starting values, " + agreement("all series' standardised forecasts", np.max(gaps), 5e-2)
     work = f"Backtest of 4 dynamic factors with 2 lags on FRED-MD, {_ORIGINS} origins"
     return Row(work, seconds, "statsmodels", each * _ORIGINS, 100, note=note)
 
