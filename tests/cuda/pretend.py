@@ -49,21 +49,18 @@ class Warp:
     def stream_from_torch(self, stream):
         return stream
 
-    def launch(self, kernel, dim, inputs, stream=None, device=None, block_dim=None, **options):
-        if device == "cpu":
-            return self.real.launch(kernel, dim=dim, inputs=inputs, device=device, block_dim=block_dim, **options)
+    def launch(self, kernel, dim, inputs, stream=None, device=None, block_dim=None):
         self.gpus.current = torch.device(device or stream.device).index  # As Warp leaves its context current.
         if self.gpus.ledger is not None and stream is not None:  # Without a stream, it only loads the module.
             self.gpus.ledger.kernels.append(kernel)
         if fault := library(kernel).launch(ctypes.byref(inputs[0]), dim // block_dim, block_dim):
             raise Fault(f"{kernel.spec.name}: {fault.decode()}")
-        return None
 
 
 @contextlib.contextmanager
 def pretend_cuda():
     """Yield the `Gpus`. Afterwards, `first_use.verdicts` forgets the kernels that failed."""
-    gpus, declare = Gpus(), runtime.declare
+    gpus = Gpus()
     warp = Warp(gpus, runtime.load_warp())
 
     @contextlib.contextmanager
@@ -86,7 +83,7 @@ def pretend_cuda():
         "get_device_name": lambda device=None: "a pretend GPU",
         "get_device_properties": lambda device=None: SimpleNamespace(total_memory=MEMORY, major=8, minor=0),
     }
-    driver = {"load_warp": lambda: warp, "declare": lambda form: form if form.on_cuda else declare(form)}
+    driver = {"load_warp": lambda: warp, "declare": lambda form: form}
     with mock.patch.multiple(torch.cuda, **cuda), mock.patch.multiple(runtime, **driver), _legacy(gpus):
         try:
             with Operators(gpus), Functions(gpus):

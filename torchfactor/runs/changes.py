@@ -9,7 +9,11 @@ OLD_SPELLINGS = {("CoincidentIndex", "starts"): "n_starts"}
 # (class or function, option, the value that does what it did before). A stored config that does not name the option
 # is given this value. Add a row when a default in the code changes, or when a new option's default changes results.
 # Only append: a folder records how many rows there were when it was made.
-EARLIER_DEFAULTS: list[tuple[str, str, Any]] = []
+EARLIER_DEFAULTS: list[tuple[str, str, Any]] = [
+    ("DynamicFactor", "start", "auto"),
+    ("DynamicFactor", "aggregation", "flow"),
+    ("BlockFactor", "stopping", "angle"),
+]
 
 
 def respelled(target: Any, option: Any) -> Any:

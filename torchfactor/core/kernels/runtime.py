@@ -1,4 +1,4 @@
-"""Everything that touches Warp: it compiles a specialisation, caches it on disk, and starts it."""
+"""Start Warp, and compile and launch kernels on CUDA through it."""
 
 import functools
 import os
@@ -9,9 +9,8 @@ from typing import Any
 import torch
 
 from torchfactor.core.kernels.spec import Specialisation
-from torchfactor.core.kernels.threads import in_parallel
 
-_COMPILING = threading.Lock()
+COMPILING = threading.Lock()
 
 
 @functools.cache
@@ -46,11 +45,8 @@ def declare(form: Specialisation) -> Any:
         enter(words, first_thread + warp.tid())
 
     kernel.__name__ = kernel.__qualname__ = form.spec.name
-    preamble = {"extra_cuda_preamble" if form.on_cuda else "extra_cpu_preamble": form.source()}
-    options = {"extra_build_options": warp.ModuleBuildOptions(**preamble), "enable_backward": False}
-    # Warp's own flags inline far more than these kernels need, which only slows their compilation.
-    options |= {"optimization_level": 3 if form.on_cuda else 2, "cpu_compiler_flags": "-march=native"}
-    options |= {"block_dim": form.team} if form.on_cuda else {}
+    build = warp.ModuleBuildOptions(extra_cuda_preamble=form.source())
+    options = {"extra_build_options": build, "enable_backward": False, "optimization_level": 3, "block_dim": form.team}
     return warp.kernel(kernel, module="unique", module_options=options, launch_bounds=(form.team, 1))
 
 
@@ -58,7 +54,7 @@ def declare(form: Specialisation) -> Any:
 def loaded(form: Specialisation, device: torch.device) -> Any:
     """Compile a specialisation, or fetch it from Warp's cache on disk, and load it quietly."""
     warp = load_warp()
-    with _COMPILING, warp.ScopedLogLevel(warp.LOG_WARNING):
+    with COMPILING, warp.ScopedLogLevel(warp.LOG_WARNING):
         kernel = declare(form)
         # An empty batch: loads the module for exactly the launch settings used later.
         inputs = [_word_vector(form.spec.n_words)(), 0]
@@ -67,22 +63,13 @@ def loaded(form: Specialisation, device: torch.device) -> Any:
 
 
 def start(form: Specialisation, device: torch.device, words: list[int], teams: int) -> None:
-    """Run teams on a CPU, or queue them on torch's current CUDA stream."""
-    packed = _word_vector(len(words))()
-    memoryview(packed).cast("B")[:] = memoryview(array("q", words)).cast("B")
-    if form.on_cuda:
-        # Warp leaves its context current, which would change torch's current device.
-        with torch.cuda.device(device):
-            kernel, warp = loaded(form, device), load_warp()
-            stream = warp.stream_from_torch(torch.cuda.current_stream(device))
-            warp.launch(kernel, dim=teams * form.team, inputs=[packed, 0], stream=stream, block_dim=form.team)
-        return
-    # A CPU launch uses one thread but releases the GIL.
-    kernel = loaded(form, device)
-    commands = [_recorded(kernel, len(words), thread, threading.get_ident()) for thread in range(teams)]
-    for command in commands:
-        command.set_param_at_index(0, packed)
-    in_parallel(lambda thread: commands[thread].launch(), teams)
+    """Queue teams on torch's current stream."""
+    # Warp leaves its context current, which would change torch's current device.
+    with torch.cuda.device(device):
+        kernel, warp, packed = loaded(form, device), load_warp(), _word_vector(len(words))()
+        memoryview(packed).cast("B")[:] = memoryview(array("q", words)).cast("B")
+        stream = warp.stream_from_torch(torch.cuda.current_stream(device))
+        warp.launch(kernel, dim=teams * form.team, inputs=[packed, 0], stream=stream, block_dim=form.team)
 
 
 @functools.cache
@@ -90,10 +77,3 @@ def _word_vector(length: int) -> Any:
     """Return the type that carries addresses and sizes: wrapping each tensor costs more than a small launch."""
     warp = load_warp()
     return warp.types.vector(length=length, dtype=warp.int64)
-
-
-@functools.lru_cache(maxsize=4096)
-def _recorded(kernel: Any, n_words: int, thread: int, caller: int) -> Any:
-    """Return a CPU launch to reuse, which skips most of Warp's checks. Each calling thread has its own."""
-    inputs = [_word_vector(n_words)(), thread]
-    return load_warp().launch(kernel, dim=1, inputs=inputs, device="cpu", block_dim=1, record_cmd=True)

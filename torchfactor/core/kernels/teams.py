@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfactor.core.kernels import runtime
+from torchfactor.core.kernels import cpu, runtime
 from torchfactor.core.kernels.spec import HEADER_WORDS, Spec, Specialisation
 
 # Waking a second CPU thread takes about as long as this many multiply-adds.
@@ -88,7 +88,7 @@ class Launch:
     def run(self) -> None:
         form, words = self.form, self.words()
         size = _scratch_bytes(form, self.device, tuple(words[: len(self.spec.sizes)])) if self.spec.has_scratch else 0
-        queue = ctypes.c_int64(0)
+        queue = (ctypes.c_int64 * 2)()
         if form.on_cuda:
             teams, scratch = _cuda_scratch(self.batch, size, self.device)
             address = scratch.data_ptr()
@@ -98,16 +98,23 @@ class Launch:
             # NumPy asks the system for huge pages, which are far cheaper to touch.
             memory = np.empty(teams * size + 64, np.uint8)
             address = (memory.__array_interface__["data"][0] + 63) // 64 * 64
-        runtime.start(form, self.device, [self.batch, teams, address, size, ctypes.addressof(queue), *words], teams)
+        _start(form, self.device, [self.batch, teams, address, size, ctypes.addressof(queue), *words], teams)
+
+
+def _start(form: Specialisation, device: torch.device, words: list[int], teams: int) -> None:
+    if form.on_cuda:
+        runtime.start(form, device, words, teams)
+    else:
+        cpu.start(form, words, teams)
 
 
 @functools.lru_cache(maxsize=4096)
 def _scratch_bytes(form: Specialisation, device: torch.device, sizes: tuple[int, ...]) -> int:
     """Ask the kernel how much scratch a team needs."""
-    answer = torch.zeros(1, dtype=torch.int64, device=device)
+    answer = torch.zeros(2, dtype=torch.int64, device=device)
     rest = [0] * (form.spec.n_words - HEADER_WORDS - len(sizes))
-    runtime.start(form, device, [0, 1, 0, 0, answer.data_ptr(), *sizes, *rest], 1)
-    return int(answer)
+    _start(form, device, [0, 1, 0, 0, answer.data_ptr(), *sizes, *rest], 1)
+    return int(answer[0])
 
 
 def _cuda_scratch(batch: int, size: int, device: torch.device) -> tuple[int, Tensor]:
