@@ -197,9 +197,10 @@ def test_a_model_of_ones_own_gets_blocks_backcasts_and_fixed_parameters(kind):
 
 
 @pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning")
-def test_a_model_without_factors_or_forecasts_says_so():
-    with pytest.raises(TorchfactorError, match="cannot be backtested"):
-        Backtest("2005-03").run(FRAME[["a1"]], "a1", {"regimes": MarkovSwitching(max_iter=1)}, backend="tensor")
+def test_a_model_without_factors_gives_no_predictors():
+    forecasters = {"regimes": FactorRegression(MarkovSwitching(max_iter=1))}
+    with pytest.raises(TorchfactorError, match="has no factors; use ModelForecast"):
+        Backtest("2005-03").run(FRAME[["a1"]], "a1", forecasters, backend="tensor")
 
 
 def test_a_model_that_always_fails_costs_the_others_nothing():

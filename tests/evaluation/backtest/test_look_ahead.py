@@ -39,6 +39,7 @@ MODELS = {
     "HierarchicalFactor": torchfactor.HierarchicalFactor(BLOCKS, draws=4, burn_in=2, thin=1, chains=2),
     "Disaggregation": torchfactor.Disaggregation("chow-lin", **FEW),
     "CoincidentIndex": torchfactor.CoincidentIndex([1], idiosyncratic_lags=0, starts=1, **FEW),
+    "MarkovSwitching": torchfactor.MarkovSwitching(n_starts=1, **FEW),
 }
 IN_LEVELS = ("Disaggregation", "CoincidentIndex")
 EQUATIONS = {
@@ -111,7 +112,7 @@ def test_no_model_looks_ahead(name, design):
     forecasters = {"bare": model}
     if name in IN_LEVELS:
         panel, target = with_quarterly(monthly(), levels=True), "gdp"
-    else:
+    elif name != "MarkovSwitching":  # It has no factors.
         forecasters["regression"] = FactorRegression(model, 2, 2, "aic")
     early, late = moves(backtest, panel, target, forecasters)
     assert (early < 1e-9).all() and (late > 1e-2).all()
@@ -127,7 +128,7 @@ def test_no_equation_looks_ahead(design):
 def test_every_model_is_covered():
     exported = {name: getattr(torchfactor, name) for name in torchfactor.__all__}
     models = {name for name, item in exported.items() if isinstance(item, type) and issubclass(item, Model)}
-    assert models - set(MODELS) == {"MarkovSwitching"}  # It has neither factors nor forecasts.
+    assert models == set(MODELS)
 
 
 def test_the_check_finds_a_leak():
