@@ -24,6 +24,8 @@ SUITED = {
     "coincident": ["coincident", "disaggregation"],
 }
 PAIRS = [(design, model) for design, models in SUITED.items() for model in models]
+# Simulated panels have no dates, so the models of mixed frequencies must be told which series are quarterly.
+FREQUENCIES = {"coincident": ["model.ratios=[1,1,1,1,1,3]"], "disaggregation": ["model.ratio=3"]}
 BRIEF = {"max_iter": 1, "draws": 4, "burn_in": 1, "thin": 1, "n_starts": 1, "max_groups": 2}
 
 
@@ -41,7 +43,8 @@ def test_a_default_chunk_is_accepted_and_its_replications_are_scored(design, mod
     def stop(*_):
         raise AcceptedError
 
-    config = plan("task=simulate", f"design={design}", f"model={model}", "backend=tensor").cells[0].config
+    arguments = [f"design={design}", f"model={model}", "backend=tensor", *FREQUENCIES.get(model, ())]
+    config = plan("task=simulate", *arguments).cells[0].config
     experiment = Experiment(config)
     [(name, estimator)] = experiment.estimators.items()
     size, one = min(experiment.chunk_size, config["replications"]), experiment.simulate(range(1))
