@@ -61,9 +61,7 @@ def start(form: Specialisation, words: list[int], teams: int) -> None:
     if teams == 1:
         entry(packed)
     elif os.environ.get("TORCHFACTOR_OPENMP") != "0" and (parallel := _openmp_parallel()) is not None:
-        parallel(
-            entry, packed, torch.get_num_threads(), 0
-        )  # Fewer than torch's own number would end the spare workers.
+        parallel(entry, packed, torch.get_num_threads(), 0)  # Fewer than torch's number would end its spare workers.
     else:
         # Leaving the block waits for the threads even on Ctrl-C, so the tensors outlive their use.
         with ThreadPoolExecutor(teams - 1) as pool:

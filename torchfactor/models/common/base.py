@@ -1,6 +1,6 @@
 """What every estimator shares: reading input, setting bad panels aside, and assembling the result."""
 
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, compress
@@ -131,9 +131,9 @@ class Model(Shared, ABC, Generic[F]):
             return blocks.labels
         return tuple(tuple(accumulate(path, "{}/{}".format)) for path in blocks.paths())
 
-    @abstractmethod
     def _estimate(self, panels: Panels, context: Context) -> F:
         """Fit sound panels. Mark any that fail by their status; their results are then masked."""
+        raise NotImplementedError(f"{type(self).__name__} defines neither _estimate nor _estimate_screened")
 
     def _check(self, labels: Labels) -> None:
         """Raise an `OptionError` if the options do not suit these series."""
@@ -183,11 +183,12 @@ class Model(Shared, ABC, Generic[F]):
         size = batch
         if self._numbers_per_cell and given.data.device.type == "cpu" and callback is None:
             size = slice_size(int(self._numbers_per_cell * periods * series), given.data.device, multiple=16)
-        data = allocate(given.data, batch, periods, series).copy_(given.data)  # The fit must outlive the user's edits.
+        data = allocate(given.data, batch, periods, series)
 
         def fit_part(span: slice) -> F:
             labels = given.labels.of(range(batch)[span])
-            part = Input(data[span], given.lengths[span], labels, True, take(given.carried, span))
+            own = data[span].copy_(given.data[span])  # The fit must outlive the user's edits.
+            part = Input(own, given.lengths[span], labels, True, take(given.carried, span))
             fit = self._fit_part(part, needed, fused, callback)
             return replace(fit, sample=replace(fit.sample, data=None, labels=None))  # type: ignore[arg-type]
 

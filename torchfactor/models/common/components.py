@@ -132,4 +132,8 @@ def variance_floor(panels: Panels) -> Tensor:
     The likelihood is unbounded where a factor can copy a series. The floor keeps the weights within what the
     floating type can sum.
     """
-    return (1e-6 if panels.values.dtype == torch.float64 else 1e-3) * panels.squares / panels.counts
+    return floor_share(panels.values.dtype) * panels.squares / panels.counts
+
+
+def floor_share(dtype: torch.dtype) -> float:
+    return 1e-6 if dtype == torch.float64 else 1e-3

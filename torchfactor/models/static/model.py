@@ -1,5 +1,6 @@
 """The options of the exact static factor model, and its estimation from start to finish."""
 
+import functools
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -8,19 +9,23 @@ from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.errors import OptionError
-from torchfactor.core.loop import Outcome, iterate
+from torchfactor.core.loop import Callback, iterate
 from torchfactor.core.options import require_int
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import where
 from torchfactor.models.common.base import Context, Model
-from torchfactor.models.common.components import starting_regression, variance_floor
+from torchfactor.models.common.components import floor_share, sample_components, starting_regression
 from torchfactor.models.common.copies import warn_if_factors_copy
 from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.common.inputs import Labels
-from torchfactor.models.common.panels import Panels
+from torchfactor.models.common.panels import Moments, Panels, Sample, standardized_panels
 from torchfactor.models.common.restarts import best_of_starts, check_restarts, random_factors
+from torchfactor.models.static import fused
 from torchfactor.models.static.em import Params, infer, start, step
 from torchfactor.models.static.fit import StaticFit
+from torchfactor.models.static.fused import Estimate
+
+Screened = tuple[Sample, Moments, Panels]
 
 
 @dataclass(frozen=True)
@@ -57,41 +62,51 @@ class StaticFactor(Model[StaticFit]):
         warn_if_factors_copy(fits)
         return fits
 
-    def _run(self, panels: Panels, first: Params, max_iter: int) -> tuple[Outcome[Params], Tensor]:
-        outcome = iterate(step, panels, first, max_iter=max_iter, tol=self.tol)
-        return outcome, infer(panels, outcome.state).loglik
+    def _kernels_win(self, data: Tensor) -> bool:
+        return self.n_factors <= fused.MOST_FACTORS
 
-    def _random_start(self, panels: Panels, streams: Streams) -> Params:
-        return Params(*starting_regression(panels, random_factors(panels, self.n_factors, streams)))
-
-    def _estimate(self, panels: Panels, context: Context) -> StaticFit:
-        first, floor = start(panels, self.n_factors), variance_floor(panels)
-        if context.carried is not None:
-            loadings, noise = context.carried  # NaN where the earlier fit failed.
-            first = where(noise.isfinite().all(-1), Params(loadings, torch.maximum(noise, floor)), first)
-        outcome = iterate(step, panels, first, max_iter=self.max_iter, tol=self.tol, callback=context.callback)
-        if self.n_starts > 1 and context.carried is None:
-            usual = outcome, infer(panels, outcome.state).loglik
-            outcome = best_of_starts(
-                self._run,
-                self._random_start,
-                panels,
-                usual,
-                n_starts=self.n_starts,
-                seed=self.seed,
-                max_iter=self.max_iter,
-            )
+    def _run(
+        self, data: Screened, first: Params, max_iter: int, callback: Callback | None = None
+    ) -> tuple[Estimate, Tensor]:
+        """Iterate, rotate, and find the factors; also return the log likelihood."""
+        sample, moments, panels = data
+        if panels.fused and self._kernels_win(sample.data):
+            found = fused.run(sample, moments, first, None, max_iter, self.tol, callback)
+            return found, found.loglik
+        outcome = iterate(step, panels, first, max_iter=max_iter, tol=self.tol, callback=callback)
         loadings, noise = outcome.state
         _, rotation = leading_eigen(loadings.mT @ (loadings / noise[..., None]), self.n_factors, fused=panels.fused)
-        loadings = loadings @ rotation
-        loadings = loadings * factor_signs(loadings)
-        posterior = infer(panels, Params(loadings, noise))
+        params = Params(loadings @ rotation * factor_signs(loadings @ rotation), noise)
+        posterior = infer(panels, params)
+        return Estimate(
+            params, posterior.means, posterior.errors, posterior.loglik, outcome.n_iter, outcome.status
+        ), posterior.loglik
+
+    def _random_start(self, data: Screened, streams: Streams) -> Params:
+        return Params(*starting_regression(data[2], random_factors(data[2], self.n_factors, streams)))
+
+    def _estimate_screened(self, moments: Moments, context: Context) -> StaticFit:
+        sample, count = context.sample, self.n_factors
+        floor = floor_share(sample.data.dtype) * moments.squares / moments.counts
+        # Variances of NaN, which an earlier fit that failed has too, ask for the usual start.
+        loadings, noise = context.carried or (floor.new_zeros(*floor.shape, count), torch.full_like(floor, torch.nan))
+        first = Params(loadings, torch.maximum(noise, floor))
+        data = functools.cache(lambda: (sample, moments, standardized_panels(sample, moments, context.fused)))
+        if context.fused and self._kernels_win(sample.data):
+            factors = sample_components(sample, count)[0]
+            found = fused.run(sample, moments, first, factors, self.max_iter, self.tol, context.callback)
+        else:
+            first = where(noise.isfinite().all(-1), first, start(data()[2], count))
+            found, _ = self._run(data(), first, self.max_iter, context.callback)
+        if self.n_starts > 1 and context.carried is None:
+            options = {"n_starts": self.n_starts, "seed": self.seed, "max_iter": self.max_iter}
+            found = best_of_starts(self._run, self._random_start, data(), (found, found.loglik), **options)
         return StaticFit(
-            **context.common(outcome.n_iter, outcome.status),
-            factors=posterior.means,
-            loadings=loadings,
-            loglik=posterior.loglik,
-            idiosyncratic_var=noise,
-            floored=noise <= floor,
-            standard_errors=posterior.errors,
+            **context.common(found.n_iter, found.status),
+            factors=found.factors,
+            loadings=found.params.loadings,
+            loglik=found.loglik,
+            idiosyncratic_var=found.params.noise,
+            floored=found.params.noise <= floor * (1 + 4 * torch.finfo(floor.dtype).eps),
+            standard_errors=found.errors,
         )
