@@ -11,7 +11,8 @@ study:
     # The paper's structure; each origin finds the groups and their numbers of factors.
     grouped: { _target_: torchfactor.GroupedFactor, n_groups: 2, n_factors: 0, max_group_factors: 8, n_starts: 64 }
     # Two checks: the number of groups chosen at each origin too, and as few common factors as a group has.
-    any_groups: { _target_: torchfactor.GroupedFactor, n_factors: 0, max_groups: 5, max_group_factors: 8, n_starts: 64 }
+    any_groups: # by the paper's PIC alone
+      { _target_: torchfactor.GroupedFactor, n_factors: 0, max_groups: 5, max_group_factors: 8, n_starts: 64, prune_groups: false }
     four_factors: { _target_: torchfactor.PCA, n_factors: 4 }
   start: 2005Q4
   end: 2019Q3

@@ -7,7 +7,7 @@ defaults:
 study:
   _target_: torchfactor.runs.studies.grouped.fredqd
   model: ${model}
-  search: { _target_: torchfactor.GroupedFactor, max_groups: 5, penalty_scale: null }
+  search: { _target_: torchfactor.GroupedFactor, max_groups: 5, penalty_scale: null, prune_groups: false }
   # Files are found under $TORCHFACTOR_DATA.
   vintage: fred/qd_2020Q3.csv
   categories: fred/qd_groups.csv

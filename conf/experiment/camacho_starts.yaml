@@ -9,7 +9,7 @@ title: The default start against the paper's
 description: Panel A of Table 1, fitted from the default start and from a single k-means start.
 replications: 500
 estimators:
-  kmeans: { start: kmeans, n_starts: 1 }
+  kmeans: { start: kmeans, n_starts: 1, prune_groups: false }
 grid:
   design.n_periods: [150, 250]
   design.group_size: [50, 100]

@@ -10,6 +10,8 @@ penalty_scale: null
 start: spectral # or kmeans
 n_starts: 64
 seed: 0
+prune_groups: true # false leaves the number of groups to the paper's PIC alone
+exclude: null
 standardize: true
 max_iter: 500
 tol: 1.0e-6

@@ -181,9 +181,11 @@ def test_the_papers_smallest_designs_are_recovered(variant):
         name: s.nanmean()
         for name, s in selection(GroupedFactor().fit(simulation.data, device="cpu"), simulation).items()
     }
-    assert scores["groups_correct"] >= 0.97
-    assert scores["misplaced"] < 0.005
-    assert min(scores[f"{name}_correct"] for name in ("common", "rank1", "rank2", "rank3")) >= 0.9
+    # The replication's rates are 100%, under 0.08% and at least 97.8%. At the last, 40 runs have over 3 misses
+    # about once in a hundred times; of 6,000 series, over 13 are misplaced once in a thousand.
+    assert scores["groups_correct"] == 1
+    assert scores["misplaced"] < 13.5 / 6000
+    assert min(scores[f"{name}_correct"] for name in ("common", "rank1", "rank2", "rank3")) > 36.5 / 40
 
 
 @pytest.mark.parametrize(

@@ -41,5 +41,5 @@ def test_a_cell_of_each_preset_runs_beside_its_published_values(preset, keys, es
     small = ["design.n_periods=150", "design.group_size=50", "replications=6", "tensorboard=false", "show=[]"]
     assert main([f"experiment=camacho_{preset}", *keys, *small, f"out={tmp_path}"]) == 0
     summary = pd.read_csv(tmp_path / "summary.csv").set_index(["estimator", "metric"])
-    assert summary.loc[(estimator, metric), "mean"] > 0.8
+    assert summary.loc[(estimator, metric), "mean"] == 1  # As in all 500 replications of these cells.
     assert len(pd.read_csv(tmp_path / "published.csv")) > 0

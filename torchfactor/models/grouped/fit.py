@@ -158,6 +158,9 @@ class GroupedFit(FactorFit):
             "mean R²": float(self.r_squared.mean()),
             "PIC": float(self.pic),
         }
+        unpruned = int(self.pic_table.nan_to_num(torch.inf).amin(1).argmin()) + 1
+        if unpruned > self.n_groups:
+            facts["groups by the PIC alone"] = unpruned
         # Least squares all but interpolates such a series, and its imputed values can be wild.
         short = (~self.sample.data.isnan()).sum(0) < 2 * (self.n_factors + self.n_group_factors[self.groups])
         if short.any():

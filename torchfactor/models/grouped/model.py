@@ -1,16 +1,18 @@
 """Grouped factors with unknown membership and missing data (Camacho and Lopez-Buenache 2021)."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import ClassVar, cast
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfactor.core.errors import LimitError, OptionError
+from torchfactor.core.errors import LimitError, OptionError, TorchfactorWarning
 from torchfactor.core.loop import iterate
-from torchfactor.core.options import require_choice, require_int, require_real
+from torchfactor.core.options import require_choice, require_flag, require_int, require_real
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.inputs import Labels
 from torchfactor.models.common.panels import Panels
@@ -46,6 +48,8 @@ class GroupedFactor(Model[GroupedFit]):
             factors share. "kmeans" is the paper's: it clusters the series, and takes principal components.
         n_starts: the most starts for one candidate model.
         seed: of the starts.
+        prune_groups: keep only as many of the PIC's groups as have loadings that lie apart. False leaves the
+            choice to the paper's PIC alone, which finds groups in wide panels that have none.
     """
 
     n_groups: int | str | None = None
@@ -59,6 +63,7 @@ class GroupedFactor(Model[GroupedFit]):
     start: str = "spectral"
     n_starts: int = 64
     seed: int = 0
+    prune_groups: bool = field(default=True, kw_only=True, metadata={"earlier": False})
 
     _numbers_per_cell: ClassVar[float | None] = 1
 
@@ -95,6 +100,7 @@ class GroupedFactor(Model[GroupedFit]):
         require_choice("start", self.start, ("spectral", "kmeans"))
         require_int("n_starts", self.n_starts, 1, _MOST_STARTS)
         require_int("seed", self.seed, 0)
+        require_flag("prune_groups", self.prune_groups)
 
     def _space(self, series: int) -> Space:
         """List the models to choose among; the maxima shrink to what so many series can carry."""
@@ -136,6 +142,20 @@ class GroupedFactor(Model[GroupedFit]):
     def _kernels_win(self, data: Tensor) -> bool:
         return data.device.type == "cpu"
 
+    def _delivered(self, fits: GroupedFit, batched: bool) -> GroupedFit:
+        labels, counts = fits.sample.labels, self._space(fits.groups.shape[1]).groups
+        # Undated batches are simulations, whose scores show the choices.
+        real = not batched or isinstance(labels.periods[0], pd.PeriodIndex | pd.DatetimeIndex)
+        if real and len(counts) > 1 and ((fits.n_groups == counts[-1]) & ~fits.failed).any():
+            remedy = "raise max_groups" if counts[-1] == self.max_groups else "lower min_group_size"
+            warnings.warn(
+                f"GroupedFactor chose {counts[-1]} groups, the most allowed, so there may be more; {remedy}, "
+                "or give n_groups",
+                TorchfactorWarning,
+                stacklevel=4,
+            )
+        return super()._delivered(fits, batched)
+
     def _estimate(self, panels: Panels, context: Context) -> GroupedFit:
         given = panels.values.new_full(panels.lengths.shape, self.penalty_scale or 0.0)
         if self.standardize:
@@ -162,7 +182,7 @@ class GroupedFactor(Model[GroupedFit]):
         """Search the models, and fit the best to full accuracy."""
         pool, series = Pool.of(panels), panels.values.shape[-1]
         space = self._space(series)
-        search = Search(pool, space, self.start, self.n_starts, self.seed)
+        search = Search(pool, space, self.start, self.n_starts, self.seed, self.prune_groups)
         best, table = search.run(given_scale if self.penalty_scale else None, context.carried)
         scale, ranks = best.candidates.scale, best.state.ranks
         chosen = best.candidates._replace(low=ranks, high=ranks, scale=torch.zeros_like(scale))

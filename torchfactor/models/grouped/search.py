@@ -4,6 +4,7 @@ A candidate has a number of groups and of common factors. The ranks of its group
 own, because every step prices them all.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from torch import Tensor
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.common.components import principal_components
-from torchfactor.models.grouped.starts import Partitions, match_ranks, shared_directions
+from torchfactor.models.grouped.separation import completed_likelihoods, naming_cost
+from torchfactor.models.grouped.starts import Partitions, match_ranks, merged, shared_directions
 from torchfactor.models.grouped.state import Candidates, Pool, State, firmness, leading
 from torchfactor.models.grouped.step import assess, converge, warm
 
@@ -22,6 +24,7 @@ from torchfactor.models.grouped.step import assess, converge, warm
 ROUGH_TOL, CLOSE_TOL, SCALE_TOL = 2e-3, 1e-4, 1e-2
 NEAR_FOR_STARTS, NEAR_FOR_CLOSE = 0.05, 0.01
 WARMING_STEPS = 3
+STARTS_BEFORE_PRUNING = 4
 # Groups are clear-cut, and need no further starts, when this share of the series has this firmness.
 CLEAR_SHARE, CLEAR_FIRMNESS = 0.97, 0.15
 # PICs this close are equal, and the earlier, simpler candidate wins.
@@ -89,7 +92,9 @@ class Search:
     start: str
     n_starts: int
     seed: int
+    prune: bool
     scale: Tensor = field(init=False)
+    most_groups: Tensor = field(init=False)  # (panels,) candidates with more are out of the running
 
     def __post_init__(self) -> None:
         panels, space = self.pool.panels, self.space
@@ -99,6 +104,7 @@ class Search:
             panels, self.start, space.groups[-1], max(*space.low, space.smallest), self.streams
         )
         self.scale = panels.values.new_zeros(len(panels.values))
+        self.most_groups = torch.full_like(panels.lengths, space.groups[-1])
         if self.start == "kmeans" and space.common[-1]:
             count = min(space.common[-1], panels.values.shape[1])
             components = principal_components(panels, count)[0]
@@ -123,13 +129,23 @@ class Search:
         fitted = self._first_fits(panel, n_groups, groups)
         if len(space.common) > 1:
             fitted = self._add_common_factors(fitted)
-        self._restart(fitted)
+        starts, everyone = range(1, self.n_starts), torch.ones_like(self.scale, dtype=torch.bool)
+        if self.prune and len(space.groups) > 1:
+            fitted = self._with_merger(fitted)
+            # Groups that are not there are never clear-cut, and would use up all the starts.
+            self._restart(fitted, everyone, starts[:STARTS_BEFORE_PRUNING])
+            self._prune(fitted)
+            if self._restart(fitted, everyone, starts[STARTS_BEFORE_PRUNING:]):
+                self._restart(fitted, self._prune(fitted), starts)
+        else:
+            self._restart(fitted, everyone, starts)
         near = self._near(fitted, NEAR_FOR_CLOSE) if not space.is_one_model else panel[:0]
         if len(near):
             put(fitted, near, self._fit(*take(fitted[:2], near), 0, CLOSE_TOL))
         table = fitted.pic.new_full((size, space.groups[-1], space.common[-1] + 1), torch.nan)
-        table[fitted.candidates.panel, fitted.n_groups - 1, fitted.n_common] = fitted.pic
-        return take(fitted, _lowest(fitted.pic, fitted.candidates.panel, size)), table
+        cells = (fitted.candidates.panel * table.shape[1] + fitted.n_groups - 1) * table.shape[2] + fitted.n_common
+        table.view(-1).scatter_reduce_(0, cells, fitted.pic, "amin", include_self=False)
+        return take(fitted, self._best(fitted)), table
 
     def _large_model(self, groups: Tensor) -> Tensor:
         """Return the mean squared residual with the most groups, each with the most factors.
@@ -195,17 +211,48 @@ class Search:
         state.factors[:, 0, :, count - 1] = direction
         return self._fit(candidates, state, 1, ROUGH_TOL)
 
-    def _restart(self, fitted: Fitted) -> None:
-        """Try the further starts where they may matter, and keep in `fitted` those that do better."""
+    def _with_merger(self, fitted: Fitted) -> Fitted:
+        """Add a candidate that joins two groups of the best, which may owe its lead to a poor start of the others."""
+        best = take(fitted, self._best(fitted))
+        groups, alike = merged(best.state)
+        split = ((alike | ~best.clear) & (best.n_groups > 2)).nonzero()[:, 0]
+        if not len(split):
+            return fitted
+        best, groups = take((best, groups), split)
+        present = leading(best.n_groups, len(self.space.high) + 1)
+        candidates = best.candidates._replace(low=best.candidates.low * present, high=best.candidates.high * present)
+        state = State(self._noise(candidates.panel), groups, candidates.high)
+        state.factors[:, 0] = best.state.factors[:, 0]
+        return concatenate([fitted, self._fit(candidates, state, WARMING_STEPS, ROUGH_TOL)])
+
+    def _prune(self, fitted: Fitted) -> Tensor:
+        """Lower each panel's number of groups to that with the best ICL; return which panels (panels,) lost some."""
+        size, most = len(self.scale), self.space.groups[-1]
+        best = take(fitted, self._best(fitted))
+        each = _lowest(fitted.pic, fitted.candidates.panel * most + fitted.n_groups - 1, size * most)
+        partitions = fitted.state.groups[each].unflatten(0, (size, most))
+        scores = completed_likelihoods(self.pool.panels, best.state, partitions, self.scale)
+        # The most groups are those that the PIC chooses if each bit of their names costs half a loading.
+        pic, cells = fitted.pic[each].view(size, most), self.pool.panels.lengths.to(scores.dtype) * partitions.shape[2]
+        price = self.scale * cells.log() / cells / math.log(4)
+        bound = (pic + price[:, None] * naming_cost(partitions, most, pic.dtype)).argmin(1) + 1
+        allowed = leading(bound.minimum(best.n_groups), most)
+        kept = scores.nan_to_num(torch.inf).where(allowed, torch.inf).argmin(1) + 1
+        self.most_groups = kept.where(kept < best.n_groups, self.most_groups)
+        return kept < best.n_groups
+
+    def _restart(self, fitted: Fitted, wanted: Tensor, starts: range) -> bool:
+        """Try further starts for the `wanted` panels where they may matter; return whether any did better."""
         panel = fitted.candidates.panel
-        settled = fitted.clear[_lowest(fitted.pic, panel, len(self.scale))]
+        settled = fitted.clear[self._best(fitted)] | ~wanted
         doubtful = ~settled[panel] & (fitted.n_groups > 1)
-        for number in range(1, self.n_starts):
+        changed = False
+        for number in starts:
             # As the starts go by, less is left to gain, so fewer candidates get them.
             near = self._near(fitted, max(NEAR_FOR_CLOSE, NEAR_FOR_STARTS * min(1, 4 / number)))
             near = near[doubtful[near]]
             if not len(near):
-                return
+                break
             best = take(fitted, near)
             groups = self.partitions.vary(panel[near], best.n_groups, best.state.groups, number)
             state = State(self._noise(panel[near], number), groups, best.state.ranks)
@@ -213,6 +260,8 @@ class Search:
             again = self._fit(best.candidates, state, 1, ROUGH_TOL)
             better = (again.pic < best.pic * (1 - TIE)).nonzero()[:, 0]
             put(fitted, near[better], take(again, better))
+            changed |= len(better) > 0
+        return changed
 
     def _candidates(self, panel: Tensor, n_groups: Tensor, n_common: int) -> Candidates:
         present = leading(n_groups + 1, len(self.space.high) + 1)
@@ -221,8 +270,12 @@ class Search:
 
     def _near(self, fitted: Fitted, share: float) -> Tensor:
         panel = fitted.candidates.panel
-        best = fitted.pic[_lowest(fitted.pic, panel, len(self.scale))]
-        return (fitted.pic <= best[panel] * (1 + share)).nonzero()[:, 0]
+        near = fitted.pic <= fitted.pic[self._best(fitted)][panel] * (1 + share)
+        return (near & (fitted.n_groups <= self.most_groups[panel])).nonzero()[:, 0]
+
+    def _best(self, fitted: Fitted) -> Tensor:
+        panel = fitted.candidates.panel
+        return _lowest(fitted.pic.where(fitted.n_groups <= self.most_groups[panel], torch.inf), panel, len(self.scale))
 
     def _noise(self, panel: Tensor, number: int = 0) -> Tensor:
         """Draw the random factors of a start, period by period, so that padding changes none."""

@@ -11,7 +11,7 @@ from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.linalg import orthonormalise, symmetric
 from torchfactor.core.random import Streams
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.grouped.state import State, membership
+from torchfactor.models.grouped.state import State, leading, membership
 
 # Correlating each series with at most this many others keeps the cost linear in their number.
 _LANDMARKS = 256
@@ -20,6 +20,8 @@ _LLOYD_STEPS, _FIRST_TRIES = 8, 4
 # Further starts look at up to this many eigenvectors more than there are groups. That varies them far more
 # than new seeds do.
 _EXTRA_DIMENSIONS = 4
+# Two groups' factors are alike if their mean squared canonical correlation passes this.
+_ALIKE = 0.5
 
 
 class Partitions:
@@ -150,6 +152,25 @@ def shared_directions(state: State, count: int, fused: bool) -> Tensor:
     weights = sizes[..., None] ** 0.25 * torch.linspace(1, 0.8, width, dtype=sizes.dtype, device=sizes.device)
     columns = (state.factors[:, 1:] * weights[:, :, None]).transpose(1, 2).flatten(2)
     return columns @ leading_eigen(columns.mT @ columns, count, fused=fused)[1]
+
+
+def merged(state: State) -> tuple[Tensor, Tensor]:
+    """Join the two groups whose orthonormal factors are most alike, or the two smallest if none are.
+
+    Returns:
+        The new groups, and whether (batch,) two were alike.
+    """
+    ranks, (_, blocks, _, width) = state.ranks[:, 1:], state.factors.shape
+    columns = (state.factors[:, 1:] * leading(ranks, width)[:, :, None]).transpose(1, 2).flatten(2)
+    squares = (columns.mT @ columns).square().view(-1, blocks - 1, width, blocks - 1, width).sum((2, 4))
+    overlap, pair = (squares / ranks[:, None].minimum(ranks[..., None]).clamp_min(1)).triu(1).flatten(1).max(1)
+    sizes = membership(state.groups, blocks - 1).sum(1).masked_fill(ranks == 0, state.groups.shape[1] + 1)
+    alike, smallest = overlap > _ALIKE, sizes.argsort(stable=True)[:, :2].sort().values
+    first, second = (
+        torch.stack([pair // (blocks - 1), pair % (blocks - 1)], 1).where(alike[:, None], smallest).split(1, 1)
+    )
+    groups = first.where(state.groups == second, state.groups)
+    return groups - (groups > second).long(), alike
 
 
 def match_ranks(state: State, ranks: tuple[int, ...]) -> State:
