@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +16,8 @@ from torchfactor.designs.hierarchical import HierarchicalDesign
 from torchfactor.models.hierarchical import HierarchicalFactor, HierarchicalFit
 
 SIZES, CHAINS, PEER_SWEEPS = (25, 38, 72, 85, 35, 60), 4, 200
+# The model that the peer samples.
+PAPER: dict[str, Any] = {"leader_rule": "first", "prior_loading_var": 1.0, "prior_dof": 4.0, "prior_scale": 0.01}
 
 
 def case(series: int) -> tuple[HierarchicalFactor, Simulation]:
@@ -31,7 +34,7 @@ def case(series: int) -> tuple[HierarchicalFactor, Simulation]:
         loading_mean=0.0,
         loading_decay=1.0,
     )
-    model = HierarchicalFactor(design.blocks, 1, 2, loading_lags=2, chains=CHAINS, thin=50, standardize=False)
+    model = HierarchicalFactor(design.blocks, 1, 2, loading_lags=2, chains=CHAINS, thin=50, standardize=False, **PAPER)
     return model, design.simulate(Streams.seeded(0, 1))
 
 

@@ -15,6 +15,7 @@ study:
   release: Labor Market
   models:
     three_levels:
+      <<: &paper { leader_rule: first, prior_loading_var: 1.0, prior_dof: 4.0, prior_scale: 0.01 }
       blocks: groups
       leaders:
         Output and Income: [IPMANSICS, IPNCONGD]
@@ -29,6 +30,7 @@ study:
       loading_lags: 2
       thin: 200 # four times the paper's sweeps: a few loadings change modes rarely
     four_levels:
+      <<: *paper
       blocks:
         output:
           products: [IPFPNSS, IPFINAL, IPCONGD, IPDCONGD, IPNCONGD, IPBUSEQ, IPB51222S, IPFUELS]

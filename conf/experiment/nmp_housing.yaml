@@ -10,6 +10,7 @@ study:
   model: ${model}
   variants:
     random_start: { start: random }
+    default_priors: { prior_loading_var: auto, prior_dof: 1.0, prior_scale: 0.04 }
     one_factor: { n_block_factors: 1, leaders: { South: VA, Northeast: NY, Midwest: OH, West: CA } }
   shock: { Northeast: -0.01 } # in log growth: prices there fall by 1%
 data:
@@ -34,3 +35,7 @@ model:
   n_block_factors: 2
   loading_lags: 2
   thin: 50
+  leader_rule: first
+  prior_loading_var: 1.0 # the paper's priors
+  prior_dof: 4.0
+  prior_scale: 0.01

@@ -1,6 +1,7 @@
 # @package _global_
 defaults:
   - /model@estimators.hierarchical: hierarchical
+  - /model@estimators.default_priors: hierarchical
   - /model@estimators.matched_priors: hierarchical
   - /model@estimators.pca: pca
   - override /design: hierarchical
@@ -27,10 +28,16 @@ design:
   loading_sd: { common: 0.55, "1": 0.55, "2": 0.55, "3": 0.6 }
   loading_mean: 0.0
   loading_decay: 1.0
-estimators:
-  hierarchical: { standardize: false, chains: 2, draws: 250, thin: 100 } # the paper's priors and 27,000 sweeps
-  matched_priors: # priors on the scale of the design's own loadings and variances
-    { standardize: false, chains: 2, draws: 250, thin: 30, prior_loading_var: 0.3, prior_dof: 2.0, prior_scale: 0.05 }
+estimators: # all with the design's own leaders
+  hierarchical: # the paper's priors and 27,000 sweeps
+    <<: &shared { standardize: false, leader_rule: first, chains: 2, draws: 250, thin: 30 }
+    thin: 100
+    prior_loading_var: 1.0
+    prior_dof: 4.0
+    prior_scale: 0.01
+  default_priors: *shared
+  matched_priors: # fixed priors on the scale of the design's own loadings and variances
+    { <<: *shared, prior_loading_var: 0.3, prior_dof: 2.0, prior_scale: 0.05 }
 metrics:
   hierarchy: { by_block: true }
 show: [correlation, block_correlation, coverage, block_coverage, shape_coverage, share_coverage, converged]

@@ -27,7 +27,7 @@ _MOST_LEVELS = 12
 
 @dataclass(frozen=True, kw_only=True)
 class HierarchicalDesign(Design):
-    """Stationary Gaussian panels under the identification of `HierarchicalFactor`, with new loadings in each.
+    """Stationary Gaussian panels in which each node's first children lead, with new loadings in each.
 
     The options from `factor_ar` to `loading_sd` take a number, or a list with one entry per factor or series of
     a node; an autoregression of higher order is a list within that list, as in `[[0.5, 0.2]]`. All but the
@@ -109,6 +109,7 @@ class HierarchicalDesign(Design):
             "block_factors": values[:, sample, blocks:],
             "common": complete - errors[:, :series, tree.origin :].mT[:, sample],
             "variance_shares": variances / variances.sum(-1, keepdim=True),
+            "parent_loadings": params.loadings[..., -tree.shape[0] :],
             "factor_ar": params.ar[:, series:blocks],
             "factor_var": params.variance[:, series:blocks],
             "block_ar": params.ar[:, blocks:],
@@ -123,7 +124,9 @@ class HierarchicalDesign(Design):
 
     @cached_property
     def _tree(self) -> Tree:
-        model = HierarchicalFactor(self.blocks, self.n_factors, self.n_block_factors, loading_lags=self.loading_lags)
+        model = HierarchicalFactor(
+            self.blocks, self.n_factors, self.n_block_factors, loading_lags=self.loading_lags, leader_rule="first"
+        )
         return model._tree(Labels((pd.RangeIndex(self.n_periods),), (pd.RangeIndex(self.n_series),)))
 
     @cached_property
@@ -170,7 +173,8 @@ class HierarchicalDesign(Design):
         tree, (factors, lags, _) = self._tree, self._tree.shape
         noise = streams.normal(len(tree.owners), (lags + 1) * factors)
         ar, variance, spread = (values.to(noise) for values in self._settings)
-        free, fixed = (table[:-1, : noise.shape[-1]] for table in restrictions(tree, noise))
+        leaders = torch.tensor(tree.fixed_leaders, device=noise.device)
+        free, fixed = (table[:-1, : noise.shape[-1]] for table in restrictions(tree, leaders, noise.dtype))
         lag = lags - torch.arange(noise.shape[-1], device=noise.device) // factors
         drawn = noise * (spread[:, None] * self.loading_decay ** lag.to(noise))
         drawn[..., -factors:] += self.loading_mean

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfactor.core.linalg import eye_like
 from torchfactor.designs.base import Simulation
 from torchfactor.evaluation.metrics import trace_r2
 from torchfactor.models.hierarchical import HierarchicalFit
 from torchfactor.models.hierarchical.comparison import z_scores
 from torchfactor.models.hierarchical.diagnostics import interval
-from torchfactor.models.hierarchical.posterior import block_means
+from torchfactor.models.hierarchical.posterior import block_means, params_of
 
 
 def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bool = False) -> dict[str, Tensor]:
@@ -19,7 +20,8 @@ def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bo
     A correlation is that of an estimated factor with the best combination of its node's true factors. Any
     estimator gets `correlation`, for its first factor. Standardising changes the factors' units and means, so a
     fit to standardised data gets only `shape_coverage`, in which every draw of a path is standardised, and
-    not `coverage` or `factor_var`. `by_block` adds each block's own correlations and shares.
+    not `coverage` or `factor_var`. `by_block` adds each block's own correlations and shares. Where a fit's leaders
+    are not the design's, its bands are set against the true factors in the sign and unit of the fit's leaders.
     """
     truth = simulation.truth
     if "block_factors" not in truth or not hasattr(fit, "factors"):
@@ -27,7 +29,11 @@ def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bo
     scores = {"correlation": _correlation(fit.factors[..., :1], truth["factors"])}
     if not isinstance(fit, HierarchicalFit):
         return scores
-    scores |= {"max_rhat": fit.max_rhat, "factor_ar": fit.posterior["factor_ar"][..., 0, :].sum(-1).mean((1, 2))}
+    scores |= {
+        "max_rhat": fit.max_rhat,
+        "common_rhat": fit.common_rhat,
+        "factor_ar": fit.posterior["factor_ar"][..., 0, :].sum(-1).mean((1, 2)),
+    }
     if any(getattr(fit, name).shape != truth[name].shape for name in ("factors", "block_factors", "variance_shares")):
         return scores
 
@@ -45,6 +51,7 @@ def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bo
     if all(draws.shape[3:] == true.shape[1:] for draws, true in pairs):
         draws, true = zip(*pairs, strict=True)
         scores["ar_coverage"] = _coverage(torch.cat(draws, 3), torch.cat(true, 1), level)
+    truth = truth | _as_led(fit, truth)
     for prefix in ("", "block_"):
         paths = (z_scores(values[f"{prefix}factors"]) for values in (fit.posterior, truth))
         scores[f"{prefix}shape_coverage"] = _coverage(next(paths), next(paths), level)
@@ -59,6 +66,27 @@ def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bo
                 scores[f"{source} share {name}"] = fit.block_variance_shares[:, block, column]
                 scores[f"true {source} share {name}"] = true_shares[:, block, column]
     return scores
+
+
+def _as_led(fit: HierarchicalFit, truth: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Combine each node's true factors so that the fit's leaders load on them, within the period, as in the fit.
+
+    This is exact for one factor without lagged loadings. Otherwise other leaders are also another model.
+    """
+    tree, factors = fit._tree, fit._tree.shape[0]
+    if fit.leader_rows is None or "parent_loadings" not in truth or truth["parent_loadings"].shape[-1] != factors:
+        return {}
+    true, paths = truth["parent_loadings"].clone(), torch.cat([truth["factors"], truth["block_factors"]], -1)
+    fitted = params_of(fit.posterior).loadings[..., -factors:].mean((1, 2)).to(true)
+    for rows in reversed(tree.factor_rows):
+        own = slice(rows.start - tree.n_series, rows.stop - tree.n_series)
+        leaders = fit.leader_rows[:, own, None].clamp_min(0)
+        theirs, ours = (table.take_along_dim(leaders, 1)[..., : len(rows)] for table in (true, fitted))
+        identified = (theirs.triu() == eye_like(theirs)).flatten(1).all(1)[:, None, None]
+        change = torch.linalg.solve_triangular(theirs.where(identified, ours), theirs, upper=False)
+        paths[..., own] = paths[..., own] @ change.mT
+        true[:, rows.start : rows.stop] = change @ true[:, rows.start : rows.stop]
+    return {"factors": paths[..., : tree.sizes[0]], "block_factors": paths[..., tree.sizes[0] :]}
 
 
 def _correlation(estimate: Tensor, truth: Tensor) -> Tensor:

@@ -10,11 +10,10 @@ from scipy.linalg import block_diag, toeplitz
 from statsmodels.tsa.arima_process import arma_acovf
 
 from torchfactor import HierarchicalFactor
-from torchfactor.core.linalg import companion, stationary_covariance
 from torchfactor.models.common.inputs import Labels
 from torchfactor.models.hierarchical.state import Params, restrictions
 
-PRIOR = torch.tensor([0.3, 0.5, 0.2, 0.15, 8.0, 0.5], dtype=torch.float64)
+PRIOR = torch.tensor([0.3, 0.5, 0.2, 0.15, 8.0, 0.5, 6.0, 1.0], dtype=torch.float64)
 MODELS = {
     "three levels": HierarchicalFactor(list("aaabb"), 1, {"a": 2}, lags=2, loading_lags=1, idiosyncratic_lags={"b": 2}),
     # A block with sub-blocks and a series of its own, a plain block, and a series in no block.
@@ -35,26 +34,52 @@ def tree_of(model):
     return model._tree(Labels((pd.RangeIndex(1),), (pd.RangeIndex(len(model.blocks)),)))
 
 
-def prior_params(tree, batch, rng):
+def random_leaders(tree, batch, rng):
+    """Fill the places that the tree leaves open, differently in each member."""
+    found = []
+    for size, children, fixed in zip(tree.sizes, tree.children, tree.leaders, strict=True):
+        others = np.array([row for row in children if row not in fixed], dtype=np.int64)
+        shuffled = rng.permuted(np.tile(others, (batch, 1)), axis=1)
+        found += [np.tile(np.array(fixed, dtype=np.int64), (batch, 1)), shuffled[:, : size - len(fixed)]]
+    return torch.from_numpy(np.hstack(found))
+
+
+def prior_loading_var(tree, batch, rng):
+    """Draw `State.loading_var` for lags 1 and 0."""
+    dof, scales = float(PRIOR[6]), float(PRIOR[1]) / np.array([2, 1])
+    return torch.from_numpy(dof * scales / rng.chisquare(dof, (batch, len(tree.owners) + 1, 2)))
+
+
+def variances_by_row(tree, loading_var):
+    """Give each loading (batch, rows, width) the prior variance of its factor and lag."""
+    sources = [[*(tree.factor_rows[owner] if owner >= 0 else ()), -1, -1][:2] for owner in tree.owners]
+    return loading_var[:, torch.tensor(sources)].mT.flatten(2)
+
+
+def prior_params(tree, batch, rng, leaders=None, loading_var=None):
     """Draw equations, without the empty row, from `PRIOR`."""
     (factors, _, order), rows = tree.shape, len(tree.owners)
-    free, fixed = (table[:-1].numpy() for table in restrictions(tree, PRIOR))
-    loading_mean, loading_var, ar_mean, ar_var, dof, scale = PRIOR.tolist()
-    loadings = rng.normal(0, loading_var**0.5, (batch, *fixed.shape))
+    leaders = random_leaders(tree, batch, rng) if leaders is None else leaders
+    loading_var = prior_loading_var(tree, batch, rng) if loading_var is None else loading_var
+    free, fixed = (table[:, :-1].numpy() for table in restrictions(tree, leaders, PRIOR.dtype))
+    loading_mean, _, ar_mean, ar_var, dof, scale, *_ = PRIOR.tolist()
+    loadings = rng.normal(0, variances_by_row(tree, loading_var).sqrt())
     loadings[..., -factors:] += loading_mean
     ar = np.full((batch, rows, order), np.inf)
     while (bad := ~((abs(ar[..., 1]) < 1) & (abs(ar[..., 0]) < 1 - ar[..., 1]))).any():
-        ar[bad] = (rng.normal([ar_mean, 0], ar_var**0.5, ar.shape) * free[:, -order:])[bad]
+        ar[bad] = (rng.normal([ar_mean, 0], ar_var**0.5, ar.shape) * free[..., -order:])[bad]
     variance = dof * scale / rng.chisquare(dof, (batch, rows))
-    return Params(*map(torch.from_numpy, (fixed + free[:, :-order] * loadings, ar, variance)))
+    return Params(*map(torch.from_numpy, (fixed + free[..., :-order] * loadings, ar, variance)))
 
 
 def draw_errors(params, columns, rng):
     """Draw stationary errors (batch, rows, columns) of order two."""
     shocks = torch.from_numpy(rng.normal(size=(*params.variance.shape, columns))) * params.variance.sqrt()[..., None]
-    unit = torch.tensor([[1.0, 0], [0, 0]], dtype=torch.float64)
-    start = stationary_covariance(companion(params.ar[..., None, :]), unit)
-    shocks[..., :2] = (torch.linalg.cholesky(start) @ shocks[..., :2, None])[..., 0]
+    first, second = params.ar.unbind(-1)
+    correlation = first / (1 - second)
+    shocks[..., :2] /= (1 - second**2).sqrt()[..., None]
+    shocks[..., 0] /= (1 - correlation**2).sqrt()
+    shocks[..., 1] += correlation * shocks[..., 0]
     for t in range(2, columns):
         shocks[..., t] += params.ar[..., 0] * shocks[..., t - 1] + params.ar[..., 1] * shocks[..., t - 2]
     return shocks

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.models.contract import Contract, assert_same_fit, factor_panels
-from torchfactor import HierarchicalFactor, Status, Streams, TorchfactorWarning
+from torchfactor import HierarchicalFactor, Status, Streams, TorchfactorWarning, load, read_panel
 from torchfactor.core.errors import LimitError, OptionError
 from torchfactor.designs.hierarchical import HierarchicalDesign
 from torchfactor.evaluation.hierarchical import hierarchy
@@ -50,7 +51,9 @@ def test_recovers_the_factors_and_shares_from_either_start():
     options = {"n_block_factors": {"1/1": 2}, "loading_lags": 1}
     design = HierarchicalDesign(n_periods=200, block_sizes=[[8, 8], [8, 8], 8], idiosyncratic_var=0.3, **options)
     simulation = design.simulate(Streams.seeded(0, 2))
-    model = HierarchicalFactor(design.blocks, lags=2, draws=100, burn_in=400, thin=4, chains=2, **options)
+    model = HierarchicalFactor(
+        design.blocks, lags=2, draws=100, burn_in=400, thin=4, chains=2, leader_rule="first", **options
+    )
     fits = [dataclasses.replace(model, start=start).fit(simulation.data) for start in ("components", "random")]
     for fit in fits:
         scores = hierarchy(fit, simulation)
@@ -60,10 +63,33 @@ def test_recovers_the_factors_and_shares_from_either_start():
     assert (fits[0].fitted - fits[1].fitted).std() < 0.05
 
 
+@pytest.mark.slow
+def test_bands_cover_the_factors_in_the_units_of_chosen_leaders():
+    design = HierarchicalDesign(n_periods=100, block_sizes=[6, 6, 6, 6], loading_sd=1.0, loading_mean=0.0)
+    simulation = design.simulate(Streams.seeded(0, 32))
+    fits = HierarchicalFactor(design.blocks, standardize=False, chains=1, burn_in=200, draws=200, thin=3).fit(
+        simulation.data
+    )
+    assert (fits.leader_rows != torch.tensor(design._tree.fixed_leaders)).double().mean() > 0.5
+    scores = hierarchy(fits, simulation)
+    for name in ("coverage", "block_coverage"):
+        error = 3 * float(scores[name].std()) / 32**0.5
+        assert 0.85 - error < scores[name].mean() < 0.9 + error
+
+
+@pytest.mark.slow
+def test_the_default_chains_agree_on_the_groups_of_fred_md(data_dir):
+    panel = read_panel(data_dir / "fred/md_2019M09.csv").transformed(start="1985-01", outliers=10)
+    fit = HierarchicalFactor(data_dir / "fred/md_groups.csv").fit(panel)
+    assert fit.max_rhat < 1.05
+    assert fit.leaders["Labor Market"][0] in ("PAYEMS", "USGOOD")
+
+
 def test_the_identification_and_orders_are_those_asked_for():
     data = pd.DataFrame(factor_panels(1)[0].numpy(), columns=list("ABCDEFGHIJKL"))
     fit = short(
         leaders={"x": ["C", "A"], "a": "y", "common": "b"},
+        leader_rule="first",
         loading_lags={"*": 1, "b": 0, "D": 0},
         block_lags={("a", "y"): 2, "b": 0},
         idiosyncratic_lags={"*": 0, "y": 1, "L": 2},
@@ -87,6 +113,64 @@ def test_the_identification_and_orders_are_those_asked_for():
     assert (fit.variance_shares[7:, 2] == 0).all()
 
 
+def noisy_but_for(columns, seed=0):
+    """Simulate two blocks of five series that follow their factors loosely, except in these columns."""
+    rng, noise = np.random.default_rng(seed), np.full(10, 1.5)
+    noise[columns] = 0.1
+    factors = rng.normal(size=(300, 1)) + rng.normal(size=(300, 2))
+    return pd.DataFrame(factors.repeat(5, 1) + noise * rng.normal(size=(300, 10)), columns=list("ABCDEFGHIJ"))
+
+
+TWO_BLOCKS = short(blocks=["p"] * 5 + ["q"] * 5, n_block_factors={"q": 2})
+
+
+def test_each_panel_is_led_by_the_series_that_follow_its_components(tmp_path):
+    panels = [noisy_but_for([3, 9]), noisy_but_for([1, 6])]
+    TWO_BLOCKS.fit(panels).save(tmp_path / "fits.safetensors")
+    for fit, panel, best in zip(load(tmp_path / "fits.safetensors"), panels, ("DJ", "BG"), strict=True):
+        assert (fit.leaders["p"][0], fit.leaders["q"][0]) == tuple(best)
+        first, second = (panel.columns.get_loc(name) for name in fit.leaders["q"])
+        loadings = fit.posterior["loadings"].flatten(3)
+        assert (loadings[:, :, first] == torch.tensor([1, 0, 0, 0])).all()
+        assert (loadings[:, :, second, 1:] == torch.tensor([1, 0, 0])).all()
+        assert (loadings[:, :, 5].std((0, 1)) > 0).all() or "F" in fit.leaders["q"]
+        # The leaders stay with the draws, whatever other data would choose.
+        assert fit.apply(panels[0]).leaders == fit.leaders
+        assert dataclasses.replace(TWO_BLOCKS, leaders=fit.leaders).fit(panels[0]).leaders == fit.leaders
+        assert fit.to_frames()["leaders"].loc["p", "leader"] == best[0]
+
+
+def test_a_second_leader_adds_to_the_first_and_a_short_series_does_not_lead():
+    rng = np.random.default_rng(0)
+    data, (one, two) = noisy_but_for([3, 4]), rng.normal(size=(2, 300, 1))
+    data.iloc[:200, 3] = np.nan
+    data.iloc[:, 5:] = np.hstack([one, one, one, two, two]) + rng.normal(size=(300, 5)) * [0.1, 0.1, 0.1, 1, 0.1]
+    leaders = dataclasses.replace(TWO_BLOCKS, leaders={"q": "G"}).fit(data).leaders
+    assert (leaders["p"], leaders["q"]) == (["E"], ["G", "J"])
+
+
+def test_a_fit_without_stored_leaders_is_led_by_the_first_children():
+    fit = load(Path(__file__).parents[2] / "fixtures" / "fits_format_1" / "hierarchical.safetensors")
+    fit = fit[0] if fit.batched else fit
+    assert fit.leader_rows is None
+    assert fit.leaders["common"] == ["north"]
+    for name in fit.leaders["north"] + fit.leaders["south"]:
+        assert (fit.posterior["loadings"][:, :, fit.series.get_loc(name), 0, 0] == 1).all()
+
+
+def test_only_the_common_results_decide_convergence():
+    data, model = factor_panels(1)[0], short(draws=30, burn_in=100, thin=1)
+    fit = model.fit(data)
+    rhat = {name: float(values.nan_to_num().max()) for name, values in fit.rhat.items()}
+    assert fit.common_rhat == max(rhat["factors"], rhat["block_variance_shares"])
+    assert fit.loading_rhat == max(
+        v for n, v in rhat.items() if n.endswith(("r_ar", "r_var", "k_ar", "k_var", "_loadings"))
+    )
+    assert fit.max_rhat == fit.loading_rhat > fit.common_rhat
+    with pytest.warns(TorchfactorWarning, match="disagree on the factors' equations"):
+        assert dataclasses.replace(model, rhat_limit=float(fit.common_rhat)).fit(data).converged
+
+
 def test_five_levels_need_nothing_more():
     blocks = [("a", "x", "p")] * 3 + [("a", "x", "q")] * 3 + [("a", "y")] * 3 + ["b"] * 3
     fit = short(blocks=blocks, n_block_factors={"b": 2}).fit(factor_panels(1)[0])
@@ -97,9 +181,9 @@ def test_five_levels_need_nothing_more():
 
 def test_tight_priors_hold_the_parameters():
     tight = {"prior_loading_var": 1e-10, "prior_ar_var": 1e-10, "prior_dof": 1e12}
-    fit = short(prior_loading_mean=0.7, prior_ar_mean=0.4, prior_scale=0.3, burn_in=30, **tight).fit(
-        factor_panels(1)[0]
-    )
+    fit = short(
+        prior_loading_mean=0.7, prior_ar_mean=0.4, prior_scale=0.3, burn_in=30, leader_rule="first", **tight
+    ).fit(factor_panels(1)[0])
     for draws, value in (
         (fit.posterior["loadings"][:, :, 3, 0], 0.7),
         (fit.posterior["loadings"][:, :, 3, 1], 0),
@@ -220,6 +304,8 @@ def test_a_checkpoint_of_another_run_or_a_damaged_one_is_not_used(tmp_path):
         ({"start": "pca"}, "start"),
         ({"max_iter": 5000}, "max_iter would have no effect"),
         ({"tol": 0}, "tol would have no effect"),
+        ({"leader_rule": "best"}, "leader_rule"),
+        ({"prior_loading_var": "adapt"}, 'unless "auto"'),
         ({"prior_scale": 0}, "prior_scale"),
     ],
 )

@@ -6,17 +6,19 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import toeplitz
-from scipy.special import expit
+from scipy.special import expit, softmax
 from statsmodels.tsa.arima_process import arma_acovf
 
 from tests.models.hierarchical import oracle
 from torchfactor import HierarchicalFactor
+from torchfactor.core.counter_random import branch
 from torchfactor.core.random import Streams
-from torchfactor.core.trees import repeat, take, tree_map
+from torchfactor.core.trees import repeat, tree_map
 from torchfactor.models.hierarchical.conditional import drawn_values, expected_values
 from torchfactor.models.hierarchical.dynamics import decompose, predict
+from torchfactor.models.hierarchical.rescale import rescale
 from torchfactor.models.hierarchical.shear import shear
-from torchfactor.models.hierarchical.state import Group, Moves, State, lay_out
+from torchfactor.models.hierarchical.state import Group, Moves, State, lay_out, state_of
 from torchfactor.models.hierarchical.sweeper import Sweeper
 
 TREES = {name: oracle.tree_of(model) for name, model in oracle.MODELS.items()}
@@ -46,7 +48,7 @@ def test_sweeps_draw_factors_and_missing_cells_from_the_dense_posterior(name, de
     params, data = case(tree, 1)
     keys = Streams.seeded(0, count).keys
     problem, values = lay_out(tree, data, torch.tensor([PERIODS]), keys, oracle.PRIOR)
-    state = State(values, repeat(oracle.with_empty_row(params), count), values.new_zeros(values.shape[:2]))
+    state = state_of(problem, values, repeat(oracle.with_empty_row(params), count))
     sweeper = Sweeper(*tree_map(lambda tensor: tensor.to(device), (problem, state)), fused=True)
     for number in range(60):
         sweeper.sweep(number, Moves(params=False, edges=number == 59))
@@ -114,12 +116,17 @@ def joint_distribution_drift(tree, count=6000, sweeps=16, spoil=lambda problem: 
     Each chain starts from the prior, so that a correct sweep leaves every statistic's distribution as it is.
     """
     rng, series = np.random.default_rng(0), tree.n_series
-    params = oracle.prior_params(tree, count, rng)
+    leaders, loading_var = oracle.random_leaders(tree, count, rng), oracle.prior_loading_var(tree, count, rng)
+    params = oracle.prior_params(tree, count, rng, leaders, loading_var)
     data = oracle.ragged(torch.zeros(count, PERIODS, series, dtype=torch.float64))
-    problem, values = lay_out(tree, data, torch.full((count,), PERIODS), Streams.seeded(0, count).keys, oracle.PRIOR)
+    problem, values = lay_out(
+        tree, data, torch.full((count,), PERIODS), Streams.seeded(0, count).keys, oracle.PRIOR, leaders
+    )
     errors = oracle.draw_errors(params, values.shape[-1], rng)
     values[:, :-1] = oracle.add_factors(tree, params.loadings, errors, oracle.top_down(tree))
-    sweeper = Sweeper(spoil(problem), State(values, oracle.with_empty_row(params), values[..., 0] * 0), True)
+    sweeper = Sweeper(
+        spoil(problem), State(values, oracle.with_empty_row(params), values[..., 0] * 0, loading_var), True
+    )
 
     def statistics(state):
         loadings, ar, variance = (table[:, :-1] for table in state.params)
@@ -128,6 +135,7 @@ def joint_distribution_drift(tree, count=6000, sweeps=16, spoil=lambda problem: 
         errors = (2 * paths - fitted[..., tree.origin :]) / variance.sqrt()[..., None]
         products = [paths[:, :, None, 4] * paths[:, None, :, 4], errors[..., 1:] * errors[..., :-1], errors**2]
         parts = [loadings, loadings**2, ar, ar**2, variance.log(), paths[..., [0, -1]] ** 2, *products]
+        parts += [state.loading_var.log(), loadings**2 / oracle.variances_by_row(tree, state.loading_var)]
         return torch.cat([part.flatten(1) for part in parts], 1).tanh()
 
     before = statistics(sweeper.state)
@@ -157,38 +165,87 @@ def blind_to_parents(problem):
 
 
 def one_degree_too_many(problem):
-    return problem._replace(prior=problem.prior * torch.tensor([1, 1, 1, 1, 9 / 8, 8 / 9]))
+    return problem._replace(prior=problem.prior * torch.tensor([1, 1, 1, 1, 9 / 8, 8 / 9, 1, 1]))
+
+
+def lags_not_shrunk(problem):
+    return problem._replace(prior=problem.prior * torch.tensor([1, 1, 1, 1, 1, 1, 1, 0]))
 
 
 @pytest.mark.parametrize("name", TREES)
-@pytest.mark.parametrize("spoil", [blind_to_parents, one_degree_too_many])
+@pytest.mark.parametrize("spoil", [blind_to_parents, one_degree_too_many, lags_not_shrunk])
 def test_the_joint_test_catches_a_wrong_conditional(name, spoil):
     assert joint_distribution_drift(TREES[name], count=1500, sweeps=8, spoil=spoil) > 1.5 * LIMIT
 
 
 def log_joint(tree, problem, state):
-    """Return the log density of values and loadings, but for a constant, of members that share their errors' params."""
+    """Return the log density of values, loadings and variances, but for a constant, of members that share `ar`."""
     loadings, ar, variance = state.params
     errors = 2 * state.values - oracle.add_factors(tree, loadings, state.values.clone(), oracle.top_down(tree)[::-1])
-    mean = torch.tensor([0, 0, 1, 1]) * oracle.PRIOR[0]
-    total = ((loadings - mean) ** 2 * problem.free[..., :4]).sum((1, 2)).numpy() / float(oracle.PRIOR[1])
+    mean, (dof, scale) = torch.tensor([0, 0, 1, 1]) * oracle.PRIOR[0], oracle.PRIOR[4:6]
+    squares = ((loadings - mean) ** 2 * problem.free[:1, :, :4])[:, :-1]
+    total = (squares / oracle.variances_by_row(tree, state.loading_var)).sum((1, 2))
+    total = (total + ((dof + 2) * variance.log() + dof * scale / variance).sum(1)).numpy()
     for row, (first, last, _) in enumerate(problem.spans[0, :-1].tolist()):
-        part = errors[:, row, first : last + 1].numpy()
-        covariance = toeplitz(arma_acovf([1, *-ar[0, row].numpy()], [1], part.shape[1], float(variance[0, row])))
-        total += (part.T * np.linalg.solve(covariance, part.T)).sum(0)
+        part, own = errors[:, row, first : last + 1].numpy(), variance[:, row].numpy()
+        covariance = toeplitz(arma_acovf([1, *-ar[0, row].numpy()], [1], part.shape[1]))
+        total += (part.T * np.linalg.solve(covariance, part.T)).sum(0) / own + part.shape[1] * np.log(own)
     return -total / 2
+
+
+def copies_of_a_state(tree, count, rng, size):
+    leaders, loading_var = oracle.random_leaders(tree, 1, rng), oracle.prior_loading_var(tree, 1, rng)
+    params, data = oracle.prior_params(tree, 1, rng, leaders, loading_var), case(tree, 5)[1]
+    keys = Streams.seeded(0, count).keys
+    problem, values = lay_out(tree, data, torch.tensor([PERIODS]), keys, oracle.PRIOR, leaders)
+    values[:, :-1] = torch.from_numpy(rng.normal(0, size, values[0, :-1].shape))
+    params, loading_var = repeat((oracle.with_empty_row(params), loading_var), count)
+    return problem, State(values, params, values[..., 0] * 0, loading_var)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "parity", "target"),
+    [("three levels", 0, 1), ("three levels", 1, 0), ("four levels", 0, 0), ("four levels", 1, 1)],
+)
+def test_rescaling_follows_the_joint_density_along_its_curve(name, parity, target):
+    tree, count = TREES[name], 500
+    problem, state = copies_of_a_state(tree, count, np.random.default_rng(target), 1.0)
+    group = problem.groups[parity]
+    nodes = (group.own[:, target] < len(tree.owners)).nonzero()[:, 0].tolist()
+    assert nodes
+    for node in nodes:
+        row = int(group.own[node, target])
+        moved = state
+        for number in range(target, 60, 2):
+            moved = rescale(
+                problem, moved, branch(problem.keys, number), Group(*(part[[node]] for part in group)), number
+            )
+        logs = (moved.values[:, row, -1] / state.values[:, row, -1]).log().numpy()
+
+        grid, curve = torch.linspace(-2.5, 2.5, count, dtype=torch.float64), tree_map(torch.clone, state)
+        powers = torch.zeros_like(state.params.loadings[0])
+        powers[row], powers[group.below[node], target::2] = 1, -1
+        powers *= problem.free[0, :, :4]
+        curve.params.loadings.mul_((grid[:, None, None] * powers).exp())
+        curve.values[:, row] *= grid.exp()[:, None]
+        curve.params.variance[:, row] *= (2 * grid).exp()
+        first, last, _ = problem.spans[0, row]
+        weights = softmax(log_joint(tree, problem, curve) + (grid * (last - first + 3 + powers.sum())).numpy())
+        mean = weights @ grid.numpy()
+        spread = np.sqrt(weights @ (grid.numpy() - mean) ** 2)
+        assert logs.mean() == pytest.approx(mean, abs=4 * spread / np.sqrt(count))
+        assert logs.std() == pytest.approx(spread, rel=4 / np.sqrt(2 * count))
 
 
 @pytest.mark.parametrize(("name", "parity"), [("three levels", 0), ("four levels", 1)])
 @pytest.mark.parametrize("number", range(4))
-def test_the_extra_move_follows_the_joint_density_along_its_line(name, parity, number):
+def test_the_shear_follows_the_joint_density_along_its_line(name, parity, number):
     """The joint test passes with this move's noise 30% too large, or with half the log odds of a turn."""
-    tree, count, rng = TREES[name], 1000, np.random.default_rng(number)
-    params, data = case(tree, 5)
-    problem, values = lay_out(tree, data, torch.tensor([PERIODS]), Streams.seeded(0, count).keys, oracle.PRIOR)
+    tree, count = TREES[name], 1000
     # Small values leave both signs of a factor likely.
-    values[:, :-1] = torch.from_numpy(rng.normal(0, 0.2, values[0, :-1].shape))
-    state = State(values, repeat(oracle.with_empty_row(params), count), values[..., 0] * 0)
+    problem, state = copies_of_a_state(tree, count, np.random.default_rng(number), 0.2)
+    values = state.values
     group = problem.groups[parity]
     nodes = (group.own < len(tree.owners)).all(1).nonzero()
     assert len(nodes)
@@ -212,11 +269,13 @@ def test_the_extra_move_follows_the_joint_density_along_its_line(name, parity, n
 @pytest.mark.parametrize("name", TREES)
 def test_both_paths_draw_the_same_numbers(name):
     tree = TREES[name]
-    params, data = case(tree, 4)
+    rng = np.random.default_rng(4)
+    leaders = oracle.random_leaders(tree, 2, rng)
+    params, data = oracle.prior_params(tree, 2, rng, leaders), case(tree, 4)[1]
     data, lengths = torch.cat([data, data.roll(-1, 1)]), torch.tensor([PERIODS, PERIODS - 1])
     data[1, -1] = torch.nan
-    problem, values = lay_out(tree, data, lengths, Streams.seeded(0, 6).keys, oracle.PRIOR)
-    state = State(values, take(oracle.with_empty_row(params), torch.zeros(6, dtype=torch.int64)), values[..., 0] * 0)
+    problem, values = lay_out(tree, data, lengths, Streams.seeded(0, 6).keys, oracle.PRIOR, leaders)
+    state = state_of(problem, values, repeat(oracle.with_empty_row(params), 3))
     sweepers = [Sweeper(problem, state, fused) for fused in (True, False)]
     for number in range(12):
         for sweeper in sweepers:

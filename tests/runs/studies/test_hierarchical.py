@@ -1,11 +1,17 @@
 """The hierarchical model's presets and its fit task, with short chains."""
 
+from pathlib import Path
+
 import pandas as pd
 import pytest
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.models.contract import factor_panels
+from torchfactor import HierarchicalFactor, Streams
 from torchfactor.cli import main
+from torchfactor.designs.hierarchical import HierarchicalDesign
+from torchfactor.evaluation.hierarchical import hierarchy
 
 pytestmark = pytest.mark.filterwarnings("ignore:the chains disagree")
 
@@ -22,18 +28,39 @@ def no_pictures(monkeypatch):
 
 
 def test_the_recovery_preset_scores_every_estimator(tmp_path, no_pictures):
-    models = short("estimators.hierarchical", "estimators.matched_priors")
+    models = short("estimators.hierarchical", "estimators.default_priors", "estimators.matched_priors")
     assert main(["experiment=nmp_recovery", "replications=6", *models, f"out={tmp_path}"]) == 0
     means = pd.read_csv(tmp_path / "summary.csv").set_index(["estimator", "metric"])["mean"]
     assert means["hierarchical", "correlation"] > means["pca", "correlation"]
-    assert 0.3 < means["matched_priors", "block_coverage"] < 0.95
+    assert means["default_priors", "block_correlation"] > 0.6
     assert means["hierarchical", "block share 3"] == pytest.approx(
         means["hierarchical", "true block share 3"], abs=0.06
     )
 
 
+@pytest.mark.slow
+def test_default_bands_cover_on_the_recovery_design():
+    """The paper's priors cover 0.67 and 0.69. With 200 draws, exact 90% bands would cover 0.891."""
+    preset = yaml.safe_load((Path(__file__).parents[3] / "conf/experiment/nmp_recovery.yaml").read_text())
+    design = HierarchicalDesign(**preset["design"])
+    simulation = design.simulate(Streams.seeded(0, 16))
+    options = preset["estimators"]["default_priors"] | {"chains": 1, "burn_in": 300, "draws": 200, "thin": 8}
+    scores = hierarchy(
+        HierarchicalFactor(design.blocks, 1, 2, loading_lags=2, **options).fit(simulation.data), simulation
+    )
+    for name in ("coverage", "block_coverage", "share_coverage"):
+        error = 3 * float(scores[name].std()) / 16**0.5
+        assert 0.85 - error < scores[name].mean() < 0.9 + error
+
+
 def test_the_housing_preset_covers_every_state_and_keeps_finished_fits(tmp_path, data_dir, no_pictures, monkeypatch):
-    command = ["experiment=nmp_housing", *short("model"), "~study.variants.one_factor", f"out={tmp_path}"]
+    command = [
+        "experiment=nmp_housing",
+        *short("model"),
+        "~study.variants.one_factor",
+        "~study.variants.default_priors",
+        f"out={tmp_path}",
+    ]
     assert main(command) == 0
     (tmp_path / "counterfactual.csv").unlink()
     monkeypatch.delattr("torchfactor.runs.run.Run.fit")

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchfactor.core.counter_random import branch, normal_at
 from torchfactor.core.errors import TorchfactorWarning
 from torchfactor.models.hierarchical.dynamics import simulate
-from torchfactor.models.hierarchical.state import Moves, Params, State, lay_out
+from torchfactor.models.hierarchical.state import Moves, Params, Prior, lay_out, state_of
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import Tree
 
@@ -36,10 +36,11 @@ def expected_values(
         fixed: blocks whose factors are known to be zero.
     """
     data = data.double()
-    problem, values = lay_out(tree, data, lengths, lengths.new_zeros(len(params.ar)), data.new_ones(6), fixed)
+    keys, prior = lengths.new_zeros(len(params.ar)), data.new_ones(len(Prior._fields))
+    problem, values = lay_out(tree, data, lengths, keys, prior, fixed=fixed)
     loadings, ar, variance = (table.double() for table in params)
     params = Params(pad(loadings, (0, 0, 0, 1)), pad(ar, (0, 0, 0, 1)), pad(variance, (0, 1), value=1.0))
-    sweeper = Sweeper(problem, State(values, params, torch.zeros_like(params.variance)), fused)
+    sweeper = Sweeper(problem, state_of(problem, values, params), fused)
     unknown = problem.missing.amax(0) > 0
     unknown[tree.n_series : -1] = True
     cells = unknown.flatten().nonzero()[:, 0]

@@ -17,8 +17,9 @@ from torchfactor.core.counter_random import normal_at, try_gamma, uniform_at
 from torchfactor.core.linalg import cholesky, matvec, outer
 from torchfactor.models.hierarchical.state import Params, Prior, Problem, State
 
-# A variable's random numbers in one sweep. Those of its loadings and of its periods follow.
-_ACCEPT_SLOT, _GAMMA_SLOT, SHEAR_SLOT, AR_SLOT = 0, 1, 3, 4
+# A variable's random numbers in one sweep. Those of its loadings and of its periods follow, and those of the prior
+# variances of the loadings on it have negative slots.
+_ACCEPT_SLOT, _GAMMA_SLOT, SHEAR_SLOT, RESCALE_SLOT, AR_SLOT = 0, 1, 3, 4, 10
 
 
 class Variables(NamedTuple):
@@ -50,9 +51,19 @@ def windows(paths: Tensor, lags: int) -> Tensor:
     return pad(paths, (lags, 0)).unfold(-1, lags + 1, 1).movedim(-3, -1).flatten(-2)
 
 
+def rows_of(table: Tensor, rows: Tensor) -> Tensor:
+    """Look up rows (nodes, variables), or each member's own (batch, nodes, variables)."""
+    return table[torch.arange(len(table), device=table.device)[:, None, None], rows]
+
+
 def select(problem: Problem, state: State, keys: Tensor, rows: Tensor) -> Variables:
-    spans, params = problem.spans[:, rows], Params(*(part[:, rows] for part in state.params))
-    return Variables(state.values[:, rows], params, spans[..., 0], spans[..., 1], keys[:, rows])
+    spans, params = rows_of(problem.spans, rows), Params(*(rows_of(part, rows) for part in state.params))
+    return Variables(rows_of(state.values, rows), params, spans[..., 0], spans[..., 1], rows_of(keys, rows))
+
+
+def loading_variances(state: State, factors: Tensor) -> Tensor:
+    """Return the prior variances (batch, nodes, 1, width) of the loadings on these rows (nodes, factors)."""
+    return state.loading_var[:, factors].mT.flatten(-2)[:, :, None]
 
 
 def written(table: Tensor, rows: Tensor, new: Tensor) -> Tensor:
@@ -95,15 +106,25 @@ def _draw_coefficients(
     return fixed + solve_triangular(lower.mT, half, upper=True)[..., 0]
 
 
-def draw_loadings(children: Variables, regressors: Tensor, free: Tensor, prior: Prior, factors: int) -> Tensor:
+def draw_loadings(children: Variables, regressors: Tensor, free: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     filters, width = filters_of(children), free.shape[-1]
     order = filters.shape[-1] - 1
     lagged = windows(regressors.mT, order).unflatten(-1, (order + 1, width))
     design = (filters.transpose(-3, -2) @ lagged).transpose(-3, -2)
-    mean = pad(prior.loading_mean.expand(factors), (width - factors, 0))
     noise = noise_of(children, AR_SLOT + order, width)
     target = whiten(filters, children.values)
-    return _draw_coefficients(design, target, children.params.loadings, free, mean, prior.loading_var, noise)
+    return _draw_coefficients(design, target, children.params.loadings, free, mean, variance, noise)
+
+
+def draw_loading_var(old: Tensor, distances: Tensor, free: Tensor, keys: Tensor, prior: Prior) -> Tensor:
+    """Draw the prior variances (..., factors, lags + 1), given loadings less their mean (..., children, width)."""
+    factors, lags = old.shape[-2], old.shape[-1] - 1
+    count, squares = (part.sum(-2).unflatten(-1, (-1, factors)).mT for part in (free, free * distances.square()))
+    slots = -2 * torch.arange(1, lags + 2, device=keys.device)
+    normal, uniform = normal_at(keys[..., None], slots), uniform_at(keys[..., None], slots + 1)
+    gamma, valid = try_gamma((prior.loading_dof + count) / 2, normal.to(old.dtype), uniform.to(old.dtype))
+    new = (prior.loading_dof * prior.loading_scales(lags) + squares) / (2 * gamma)
+    return new.where(valid & (count > 0) & (prior.loading_dof > 0), old)
 
 
 def _score(errors: Variables, ar: Tensor, periods: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ from torchfactor.models.common.inputs import Data, Input
 from torchfactor.models.common.panels import over_time
 from torchfactor.models.common.summary import frame
 from torchfactor.models.hierarchical import comparison, diagnostics, revision, tables
-from torchfactor.models.hierarchical.posterior import AXES, MONITORED, block_means
+from torchfactor.models.hierarchical.posterior import AXES, COMMON, EQUATIONS, block_means, rhat_of
 from torchfactor.models.hierarchical.predictive import predictive
 from torchfactor.models.hierarchical.redraw import redrawn
 from torchfactor.models.hierarchical.revision import Revision
@@ -44,10 +44,12 @@ class HierarchicalFit(FactorFit):
         variance_shares: (series, levels), in the order of `levels`.
         variance_shares_sd: their posterior standard deviations.
         posterior: the kept draws by name, each (chains, draws, ...).
-        max_rhat: the largest R-hat of the common factors, all factors' equations and the blocks' shares.
+        max_rhat: the larger of `common_rhat` and `loading_rhat` in the run that drew the parameters.
         signal: (time, series) `fitted` on the model's scale.
         completed: (time, series) `imputed` on the model's scale.
         latest: (chains, draws, series, order) the last periods of the data, drawn where missing.
+        leader_rows: (factors + block factors,) each one's leader, by its position among the series followed by all
+            factors. None if the model's options alone name them; `leaders` serves both cases.
     """
 
     block_factors: Tensor = over_time()
@@ -58,6 +60,28 @@ class HierarchicalFit(FactorFit):
     signal: Tensor = over_time()
     completed: Tensor = over_time()
     latest: Tensor
+    leader_rows: Tensor | None = None
+
+    @property
+    def leaders(self) -> dict[str, list[str]]:
+        """Per node, the series or block factors that give its factors their sign and unit."""
+        self._require_one("leaders")
+        tree = self._tree
+        rows = iter(tree.fixed_leaders if self.leader_rows is None else self.leader_rows.tolist())
+        names = [*map(str, self.series), *tree.factor_names]
+        return {
+            node: [names[next(rows)] for _ in range(size)] for node, size in zip(tree.names, tree.sizes, strict=True)
+        }
+
+    @cached_property
+    def common_rhat(self) -> Tensor:
+        """The largest R-hat of the common factors' paths and the blocks' variance shares."""
+        return self._largest_rhat(COMMON)
+
+    @cached_property
+    def loading_rhat(self) -> Tensor:
+        """The largest R-hat of all factors' equations: their loadings, autoregressions and variances."""
+        return self._largest_rhat(EQUATIONS)
 
     @property
     def block_names(self) -> list[str]:
@@ -124,7 +148,7 @@ class HierarchicalFit(FactorFit):
         """
         self._require_one("estimates")
         require_real("level", level, 0, 1, strict=True)
-        chosen = [names] if isinstance(names, str) else list(names or MONITORED)
+        chosen = [names] if isinstance(names, str) else list(names or (*EQUATIONS, "block_variance_shares"))
         for name in chosen:
             require_choice("each name", name, AXES)
         return tables.estimates(
@@ -240,6 +264,9 @@ class HierarchicalFit(FactorFit):
         first = int(self.batched)
         return {name: measure(draws.movedim((first, first + 1), (-2, -1))) for name, draws in self.posterior.items()}
 
+    def _largest_rhat(self, names: tuple[str, ...]) -> Tensor:
+        return rhat_of(self.as_batch().posterior, names).view_as(self.failed).masked_fill(self.failed, torch.nan)
+
     def _one_per_panel(self, count: int) -> Self:
         """Return views, since a copy of the draws for each panel may not fit into memory."""
         self._require_count(count)
@@ -250,7 +277,10 @@ class HierarchicalFit(FactorFit):
         return FactorPaths.in_blocks(torch.cat([self.factors, self.block_factors], -1), nodes, len(self.series))
 
     def _describe(self, status: Status) -> str:
-        texts = {Status.OK: "the chains agree", Status.MAX_ITER: "the chains disagree; do not trust the estimates"}
+        texts = {
+            Status.OK: "the chains agree on the common factors and the shares",
+            Status.MAX_ITER: "the chains disagree; do not trust the estimates",
+        }
         return texts.get(status) or status.describe()
 
     def _common_component(self) -> Tensor:
@@ -269,6 +299,10 @@ class HierarchicalFit(FactorFit):
     def _moments(self) -> dict[str, pd.DataFrame]:
         return tables.moments(self._tree, self.posterior, self.series)
 
+    def _leader_table(self) -> pd.DataFrame:
+        names = [name for names in self.leaders.values() for name in names]
+        return pd.DataFrame({"leader": names}, pd.Index(self._tree.factor_names, name="factor"))
+
     def _frames(self) -> dict[str, pd.DataFrame]:
         frames, names = super()._frames(), self._tree.factor_names
         homes = self._tree.owners[: self._tree.n_series]
@@ -278,6 +312,7 @@ class HierarchicalFit(FactorFit):
             "block_factors": frame(self.block_factors, self.periods, self.block_factor_names),
             "factors_lower": frame(lower, self.periods, names),
             "factors_upper": frame(upper, self.periods, names),
+            "leaders": self._leader_table(),
             **self._moments(),
             "estimates": self.estimates(),
             "chains": tables.by_chain(self.posterior, self.levels),
@@ -289,13 +324,18 @@ class HierarchicalFit(FactorFit):
             "levels": len(self.levels),
             "blocks": len(self.block_names),
             "draws": f"{model.chains} x {model.draws}, one in {model.thin} sweeps after {model.burn_in}",
-            "largest R-hat": f"{float(self.max_rhat):.3f}",
+            "R-hat of the common factors and shares": f"{float(self.common_rhat):.3f}",
+            "R-hat of the loadings and dynamics": f"{float(self.loading_rhat):.3f}",
             "smallest bulk ESS": f"{self.estimates()['ess_bulk'].min():.0f}",
         }
 
     def _highlights(self) -> dict[str, pd.DataFrame]:
         found = self._moments()
-        return {"Dynamics of the factors": found["dynamics"], "Variance shares": found["block_variance_shares"]}
+        return {
+            "Leaders": self._leader_table(),
+            "Dynamics of the factors": found["dynamics"],
+            "Variance shares": found["block_variance_shares"],
+        }
 
     def _figures(self) -> dict[str, Callable[[], "Figure"]]:
         from torchfactor.plots.block import plot_shares

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike, fspath
 from typing import Any, ClassVar
 
@@ -22,20 +22,21 @@ from torchfactor.core.trees import all_close, repeat
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.blocks import Blocks, freeze_blocks, resolve_blocks
 from torchfactor.models.common.dating import warn_if_periods_skipped
+from torchfactor.models.common.exclusion import fit_excluding
 from torchfactor.models.common.inputs import Data, Input, Labels, gather
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.common.stationarity import warn_if_nonstationary
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
-from torchfactor.models.hierarchical.diagnostics import largest_rhat
 from torchfactor.models.hierarchical.fit import HierarchicalFit
-from torchfactor.models.hierarchical.posterior import MONITORED, summarise
-from torchfactor.models.hierarchical.sampler import Schedule, check_size, run_chains
+from torchfactor.models.hierarchical.posterior import COMMON, EQUATIONS, rhat_of, summarise
+from torchfactor.models.hierarchical.sampler import MOST_KEPT, Schedule, check_size, numbers_kept, run_chains
 from torchfactor.models.hierarchical.start import component_paths, random_paths, start
-from torchfactor.models.hierarchical.state import Prior, lay_out
+from torchfactor.models.hierarchical.state import lay_out
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import MOST_LAGS, PerNode, Tree, build_tree, node_name, per_node
 
-_PRIORS = [f"prior_{name}" for name in Prior._fields]
+# `loading_var`, `loading_dof` and `lag_decay` of the `Prior` that adapts to the data.
+_ADAPTIVE = 0.5, 1.0, 2.0
 _MOST_SWEEPS = 2**31 - 1
 # The kernel keeps matrices of this side on the stack.
 _WIDEST_FUSED = 48
@@ -58,8 +59,9 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         loading_lags: the lags of a node's factors on which its children load. A key may also name a series.
         block_lags: the order of the errors of each block's factors.
         idiosyncratic_lags: the order of the errors of each block's series. A key may also name a series.
-        leaders: per node, the series or blocks whose loadings are lower triangular with a unit diagonal. By
-            default they are the first of its blocks' factors, and then of its series.
+        leaders: per node, the series or blocks whose loadings are lower triangular with a unit diagonal.
+        leader_rule: chooses the leaders that are not named. "components" takes, in each panel, the children that
+            follow the node's principal components best; "first" its first blocks' factors, and then its first series.
         lagged_leaders: whether leaders load on lags too.
         draws: draws kept per chain.
         burn_in: sweeps discarded first.
@@ -68,9 +70,10 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         seed: selects the random numbers, which are the same for every panel of a batch.
         start: "components" starts all chains from principal components, and "random" each from the leaders plus
             noise of its own.
-        rhat_limit: chains whose `max_rhat` is larger disagree; the panel then counts as not converged.
+        rhat_limit: chains with a larger R-hat disagree. A panel converges if its `common_rhat` is within it.
         prior_loading_mean: of the normal prior of loadings at lag 0. At other lags it is zero.
-        prior_loading_var: its variance, at every lag.
+        prior_loading_var: its variance. "auto" estimates one for each factor and lag, and expects smaller ones at
+            longer lags.
         prior_ar_mean: of the normal prior, truncated to stationarity, of the first autoregressive coefficient.
         prior_ar_var: its variance, for every coefficient.
         prior_dof: degrees of freedom of the scaled inverse chi-square prior of innovation variances.
@@ -86,6 +89,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
     block_lags: PerNode = 1
     idiosyncratic_lags: PerNode = 1
     leaders: Mapping[str, Sequence[str]] | None = None
+    leader_rule: str = field(default="components", metadata={"earlier": "first"})
     lagged_leaders: bool = False
     draws: int = 500
     burn_in: int = 2000
@@ -95,11 +99,11 @@ class HierarchicalFactor(Model[HierarchicalFit]):
     start: str = "components"
     rhat_limit: float = 1.1
     prior_loading_mean: float = 0.0
-    prior_loading_var: float = 1.0
+    prior_loading_var: float | str = "auto"
     prior_ar_mean: float = 0.0
     prior_ar_var: float = 1.0
-    prior_dof: float = 4.0
-    prior_scale: float = 0.01
+    prior_dof: float = 1.0
+    prior_scale: float = 0.04
 
     # The folder and the seconds between saves. `fit` sets them on a copy, since they are not options of the model.
     _saving: ClassVar[tuple[str, float] | None] = None
@@ -129,8 +133,13 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         require_flag("lagged_leaders", self.lagged_leaders)
         require_choice("start", self.start, ("components", "random"))
         require_real("rhat_limit", self.rhat_limit, 1)
-        for name in _PRIORS:
-            require_real(name, getattr(self, name), -math.inf if name.endswith("mean") else 0, strict=True)
+        require_choice("leader_rule", self.leader_rule, ("components", "first"))
+        for name in ("prior_loading_mean", "prior_ar_mean"):
+            require_real(name, getattr(self, name), -math.inf, strict=True)
+        for name in ("prior_ar_var", "prior_dof", "prior_scale"):
+            require_real(name, getattr(self, name), 0, strict=True)
+        if self.prior_loading_var != "auto":
+            require_real('prior_loading_var, unless "auto",', self.prior_loading_var, 0, strict=True)
 
     def fit(
         self,
@@ -156,10 +165,10 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         given = gather(data, resolve_device(device), resolve_dtype(dtype))
         warn_if_nonstationary(type(self).__name__, given)
         if checkpoint is None:
-            return self._fit(given, backend, callback)
+            return fit_excluding(self, given, backend, callback)
         saving = copy.copy(self)
         object.__setattr__(saving, "_saving", (fspath(checkpoint), checkpoint_seconds))
-        return replace(saving._fit(given, backend, callback), model=self)
+        return replace(fit_excluding(saving, given, backend, callback), model=self)
 
     @property
     def _schedule(self) -> Schedule:
@@ -183,6 +192,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
             block_lags=self.block_lags,
             idiosyncratic_lags=self.idiosyncratic_lags,
             leaders=self.leaders or {},
+            leader_rule=self.leader_rule,
             lagged_leaders=self.lagged_leaders,
         )
 
@@ -191,6 +201,9 @@ class HierarchicalFactor(Model[HierarchicalFit]):
 
     def _min_periods(self, labels: Labels) -> int:
         return sum(self._tree(labels).shape) + 2
+
+    def _numbers_kept(self, labels: Labels, periods: int) -> tuple[int, int]:
+        return numbers_kept(self._tree(labels), self._schedule, periods), MOST_KEPT
 
     @staticmethod
     def _kernels_agree(device: torch.device) -> bool:
@@ -216,28 +229,43 @@ class HierarchicalFactor(Model[HierarchicalFit]):
             )
         warn_if_periods_skipped(given.labels)
         fit = super()._fit(given, "tensor" if width > _WIDEST_FUSED and backend == "auto" else backend, callback)
-        disagreeing = fit.status == Status.MAX_ITER
-        if disagreeing.any():
-            where = f" in {int(disagreeing.sum())} of {len(fit)} panels" if fit.batched else ""
-            warnings.warn(
-                f"the chains disagree{where}: R-hat reaches {float(fit.max_rhat[disagreeing].max()):.2f}, above "
-                f"{self.rhat_limit:g}. Raise burn_in and thin, name leaders that follow their blocks closely, or "
-                "use fewer factors and lags",
-                TorchfactorWarning,
-                stacklevel=3,
-            )
+        self._warn_if_chains_disagree(fit)
         return fit
+
+    def _warn_if_chains_disagree(self, fit: HierarchicalFit) -> None:
+        fits = fit.as_batch()
+        statuses, rhats = torch.stack([fits.status.to(fits.max_rhat.dtype), fits.max_rhat]).cpu()
+        for status, subject, remedy in (
+            (Status.MAX_ITER, "", "Raise burn_in and thin, name other leaders, or use fewer factors and lags"),
+            (
+                Status.OK,
+                " on the factors' equations",
+                "They agree on the common factors and the shares; do not rely on the loadings and dynamics that "
+                "estimates() shows at fault, or raise thin, or use fewer factors and lags",
+            ),
+        ):
+            found = rhats[(statuses == status) & (rhats > self.rhat_limit)]
+            if len(found):
+                where = f" in {len(found)} of {len(fit)} panels" if fit.batched else ""
+                reach = f"R-hat reaches {float(found.max()):.2f}, above {self.rhat_limit:g}"
+                warnings.warn(
+                    f"the chains disagree{subject}{where}: {reach}. {remedy}", TorchfactorWarning, stacklevel=4
+                )
+
+    @property
+    def _prior(self) -> list[float]:
+        """The entries of a `Prior`."""
+        variance, dof, decay = _ADAPTIVE if self.prior_loading_var == "auto" else (float(self.prior_loading_var), 0, 0)
+        others = self.prior_ar_mean, self.prior_ar_var, self.prior_dof, self.prior_scale
+        return [self.prior_loading_mean, variance, *others, dof, decay]
 
     def _sweeper(self, tree: Tree, panels: Panels, fused: bool) -> Sweeper:
         """Set up every chain of every panel at its start."""
         data = panels.values.where(panels.observed > 0, torch.nan)
         keys = Streams.seeded(self.seed, self.chains, data.device).fork("hierarchical").keys.repeat(len(data))
-        prior = data.new_tensor([getattr(self, name) for name in _PRIORS])
-        problem, values = lay_out(tree, data, panels.lengths, keys, prior)
-        if self.start == "random":
-            paths = random_paths(tree, problem, values)
-        else:
-            paths = repeat(component_paths(tree, panels), self.chains)
+        paths, leaders = component_paths(tree, panels)
+        problem, values = lay_out(tree, data, panels.lengths, keys, data.new_tensor(self._prior), leaders)
+        paths = random_paths(tree, problem, values) if self.start == "random" else repeat(paths, self.chains)
         return Sweeper(problem, start(tree, problem, values, paths, fused), fused)
 
     def _estimate(self, panels: Panels, context: Context) -> HierarchicalFit:
@@ -248,12 +276,11 @@ class HierarchicalFactor(Model[HierarchicalFit]):
             checkpoint = Checkpoint(*self._saving, options, (panels.values, sweeper.problem))
         record = run_chains(tree, sweeper, self._schedule, context.callback, checkpoint)
         results = summarise(tree, record, self.chains)
-        max_rhat = largest_rhat(
-            torch.cat([results["posterior"][name].flatten(3) for name in ("factors", *MONITORED)], 3)
-        )
-        status = (max_rhat > self.rhat_limit) * int(Status.MAX_ITER)
+        common_rhat, loading_rhat = (rhat_of(results["posterior"], names) for names in (COMMON, EQUATIONS))
+        status = (common_rhat > self.rhat_limit) * int(Status.MAX_ITER)
+        leaders = sweeper.problem.leaders[:: self.chains, tree.n_series : -1]
         common = context.common(torch.full_like(status, self._schedule.sweeps), status)
-        fit = HierarchicalFit(**common, **results, max_rhat=max_rhat)
+        fit = HierarchicalFit(**common, **results, max_rhat=common_rhat.maximum(loading_rhat), leader_rows=leaders)
         if checkpoint:
             checkpoint.discard()
         return fit

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.trees import tree_map
+from torchfactor.models.hierarchical.diagnostics import largest_rhat
 from torchfactor.models.hierarchical.dynamics import decompose
 from torchfactor.models.hierarchical.sampler import Record
 from torchfactor.models.hierarchical.state import Params
@@ -29,8 +30,15 @@ AXES = {
     "variance_shares": ("series", "level"),
     "block_variance_shares": ("block", "level"),
 }
-# With the common factors' paths, these decide whether the chains agree. The series' own equations follow from them.
-MONITORED = ("factor_ar", "factor_var", "block_loadings", "block_ar", "block_var", "block_variance_shares")
+# The chains must agree on the common results for a fit to converge. The factors' equations are judged apart, since
+# they can have modes that leave those results alone. The series' own equations follow from both.
+COMMON = ("factors", "block_variance_shares")
+EQUATIONS = ("factor_ar", "factor_var", "block_loadings", "block_ar", "block_var")
+
+
+def rhat_of(posterior: Posterior, names: tuple[str, ...]) -> Tensor:
+    """Return the largest R-hat (batch,) of these quantities."""
+    return largest_rhat(torch.cat([posterior[name].flatten(3) for name in names], 3))
 
 
 def summarise(tree: Tree, record: Record, chains: int) -> dict[str, Any]:

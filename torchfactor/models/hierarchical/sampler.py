@@ -14,7 +14,7 @@ from torchfactor.models.hierarchical.state import Moves, Params, State
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import Tree
 
-_MOST_KEPT = MAX_BATCH_CELLS // 4
+MOST_KEPT = MAX_BATCH_CELLS // 4
 _REPORTS, _RHAT_REPORTS, _TRACED_CHAINS = 250, 20, 8
 
 
@@ -42,16 +42,21 @@ class Record(NamedTuple):
     totals: Tensor  # (batch, series, columns): the sum over the draws of the data and their missing cells
 
 
-def check_size(tree: Tree, schedule: Schedule, batch: int, periods: int) -> None:
-    """Refuse a run whose draws and tables would not fit into memory."""
+def numbers_kept(tree: Tree, schedule: Schedule, periods: int) -> int:
+    """Count the numbers in one panel's draws and tables."""
     factors, lags, order = tree.shape
     rows, columns = len(tree.owners), periods + tree.origin
     draw = sum(tree.sizes) * columns + rows * ((lags + 1) * factors + 2 * order + len(tree.levels) + 2)
-    cells = batch * schedule.chains * (schedule.draws * draw + 4 * rows * columns)
-    if cells > _MOST_KEPT:
+    return schedule.chains * (schedule.draws * draw + 4 * rows * columns)
+
+
+def check_size(tree: Tree, schedule: Schedule, batch: int, periods: int) -> None:
+    """Refuse a run whose draws and tables would not fit into memory."""
+    cells = batch * numbers_kept(tree, schedule, periods)
+    if cells > MOST_KEPT:
         raise LimitError(
             f"{batch:,} panel(s) of {schedule.chains:,} chains and {schedule.draws:,} draws would keep {cells:,} "
-            f"numbers, past the limit of {_MOST_KEPT:,}; lower draws and raise thin, or fit fewer panels at once"
+            f"numbers, past the limit of {MOST_KEPT:,}; lower draws and raise thin, or fit fewer panels at once"
         )
 
 

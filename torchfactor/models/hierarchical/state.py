@@ -25,7 +25,11 @@ class Params(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """The entries of `Problem.prior`. The model's options have these names after "prior_"."""
+    """The entries of `Problem.prior`. The model's options have the first six names after "prior_".
+
+    The free loadings on a factor at one lag share a normal prior. Its variance is `loading_var / (1 + lag) **
+    lag_decay` if `loading_dof` is zero, and otherwise has a scaled inverse chi-square prior with that scale.
+    """
 
     loading_mean: Tensor
     loading_var: Tensor
@@ -33,12 +37,22 @@ class Prior(NamedTuple):
     ar_var: Tensor
     dof: Tensor
     scale: Tensor
+    loading_dof: Tensor
+    lag_decay: Tensor
+
+    def loading_scales(self, lags: int) -> Tensor:
+        """Return the scale (lags + 1,) of the loadings' variance, the oldest lag first."""
+        return self.loading_var / torch.arange(lags + 1, 0, -1, device=self.loading_var.device) ** self.lag_decay
+
+    def loading_means(self, factors: int, width: int) -> Tensor:
+        return pad(self.loading_mean.expand(factors), (width - factors, 0))
 
 
 class State(NamedTuple):
     values: Tensor  # (batch, rows, columns): data, drawn cells and factors; `Tree.origin` is the first period
     params: Params
     density: Tensor  # (batch, rows): each variable's log density given its owner's factors
+    loading_var: Tensor  # (batch, rows, lags + 1): the prior variance of the loadings on a factor, oldest lag first
 
 
 class Group(NamedTuple):
@@ -46,7 +60,7 @@ class Group(NamedTuple):
 
     own: Tensor  # (nodes, factors)
     above: Tensor  # (nodes, factors)
-    below: Tensor  # (nodes, children), the leaders first
+    below: Tensor  # (nodes, children)
 
 
 class Problem(NamedTuple):
@@ -55,8 +69,9 @@ class Problem(NamedTuple):
     missing: Tensor  # (batch, rows, columns), one in a missing cell within the sample
     spans: Tensor  # (batch, rows, 3) int64: first column, last column, and 0, EDGES or GAPS
     free: Tensor  # (batch, rows, loadings and then autoregressive coefficients), one where estimated
+    leaders: Tensor  # (batch, rows) int64: a factor's leader; the empty row for other variables
     keys: Tensor  # (batch, rows) int64
-    prior: Tensor  # (6,), in the order of `Prior`
+    prior: Tensor  # in the order of `Prior`
     groups: tuple[Group, Group]  # the nodes at odd depths, and those at even ones
     series: int
     chains: int  # neighbours in the batch that have the same data
@@ -73,23 +88,39 @@ class Moves(NamedTuple):
     noisy: bool = True  # otherwise paths and cells move to their conditional means
 
 
-def restrictions(tree: Tree, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return `Problem.free` without its batch axis, and the loadings (rows, width) with the free ones at zero."""
-    factors, lags, order = tree.shape
+def restrictions(tree: Tree, leaders: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return `Problem.free`, and the loadings with the free ones at zero, for the rows (..., factors) of leaders."""
+    (factors, lags, order), device = tree.shape, leaders.device
     sizes = [tree.sizes[owner] if owner >= 0 else 0 for owner in tree.owners]
-    size, own_lags, own_order, lead = (
-        torch.tensor([*values, empty], device=like.device)[:, None]
-        for values, empty in ((sizes, 0), (tree.lags, 0), (tree.orders, 0), (tree.leads, -1))
-    )
-    entry = torch.arange((lags + 1) * factors, device=like.device)
+    table = torch.tensor([[*values, 0] for values in (sizes, tree.lags, tree.leading_lags, tree.orders)], device=device)
+    size, own_lags, leading_lags, own_order = table[..., None]
+    places = torch.tensor([factor for count in tree.sizes for factor in range(count)], device=device)
+    lead = leaders.new_full((*leaders.shape[:-1], len(size)), -1).scatter(-1, leaders, places.expand_as(leaders))
+    lead = lead[..., None]
+    entry = torch.arange((lags + 1) * factors, device=device)
     lag, factor = lags - entry // factors, entry % factors
-    free = (factor < size) & (lag <= own_lags) & ~((lag == 0) & (lead >= 0) & (factor >= lead))
-    free = torch.cat([free, torch.arange(order, device=like.device) < own_order], -1)
-    return free.to(like.dtype), ((lag == 0) & (factor == lead)).to(like.dtype)
+    free = (factor < size) & torch.where(
+        lead < 0, lag <= own_lags, (lag <= leading_lags) & ((lag > 0) | (factor < lead))
+    )
+    free_ar = (torch.arange(order, device=device) < own_order).expand(*free.shape[:-1], order)
+    return torch.cat([free, free_ar], -1).to(dtype), ((lag == 0) & (factor == lead)).to(dtype)
+
+
+def state_of(problem: Problem, values: Tensor, params: Params) -> State:
+    """Complete a state, with the loadings' prior variances at their scale."""
+    lags = params.loadings.shape[-1] // problem.groups[0].own.shape[-1] - 1
+    scales = Prior(*problem.prior).loading_scales(lags).repeat(*params.variance.shape, 1)
+    return State(values, params, torch.zeros_like(params.variance), scales)
 
 
 def lay_out(
-    tree: Tree, panels: Tensor, lengths: Tensor, keys: Tensor, prior: Tensor, fixed: Collection[int] = ()
+    tree: Tree,
+    panels: Tensor,
+    lengths: Tensor,
+    keys: Tensor,
+    prior: Tensor,
+    leaders: Tensor | None = None,
+    fixed: Collection[int] = (),
 ) -> tuple[Problem, Tensor]:
     """Return the problem, and `State.values` with zero factors.
 
@@ -99,6 +130,7 @@ def lay_out(
         lengths: (panels,) periods.
         keys: (panels * chains,) keys of random streams, each panel's chains together.
         prior: as in `Problem`.
+        leaders: (panels, factors) the row of each factor's leader. Without them no equation can be drawn.
         fixed: blocks that take no step.
     """
     data, lengths = repeat((panels, lengths), len(keys) // len(panels))
@@ -117,11 +149,20 @@ def lay_out(
     spans[:, tree.n_series : -1, 1] = lengths[:, None] + origin - 1
     spans[:, -1, 0] = origin
 
+    factors, lags, order = tree.shape
+    if leaders is None:
+        free = data.new_zeros(batch, rows, (lags + 1) * factors + order)
+        leaders = spans.new_full((batch, sum(tree.sizes)), rows - 1)
+    else:
+        leaders = repeat(leaders, batch // len(panels))
+        free = restrictions(tree, leaders, data.dtype)[0]
+
     margins = (origin, 0, 0, rows - tree.n_series)
     problem = Problem(
         missing=pad((~seen & (time < lengths[:, None, None])).to(data.dtype), margins).contiguous(),
         spans=spans,
-        free=restrictions(tree, data)[0].repeat(batch, 1, 1),
+        free=free,
+        leaders=pad(leaders, (tree.n_series, 1), value=rows - 1),
         keys=branch(keys[:, None], torch.arange(rows, device=data.device)),
         prior=prior,
         groups=(_group(tree, 1, fixed, data.device), _group(tree, 0, fixed, data.device)),
@@ -139,7 +180,7 @@ def _group(tree: Tree, parity: int, fixed: Collection[int], device: torch.device
         (
             factors[node],
             factors[parent] if parent >= 0 else [],
-            sorted(tree.children[node], key=lambda row: tree.leads[row] < 0),
+            tree.children[node],
         )
         for node, parent in enumerate(tree.parents)
         if tree.depths[node] % 2 == parity and node not in fixed

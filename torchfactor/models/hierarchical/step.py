@@ -1,7 +1,8 @@
 """One Gibbs sweep in tensors (Ng, Moench and Potter 2008): the reference for `step.h`, which draws the same numbers.
 
-Every node takes the same step. It draws its `own` factors given its parent's and its children's values, shears them,
-and draws each child's equation and missing cells given them. Nodes at odd depths step together, then the others.
+Every node takes the same step. It draws its `own` factors given its parent's and its children's values, shears and
+rescales them, and draws each child's equation and missing cells given them, and last the prior variances of the
+children's loadings. Nodes at odd depths step together, then the others.
 """
 
 import torch
@@ -15,15 +16,18 @@ from torchfactor.models.hierarchical.equation import (
     Variables,
     ages,
     draw_ar,
+    draw_loading_var,
     draw_loadings,
     draw_variance,
     filters_of,
+    loading_variances,
     noise_of,
     select,
     whiten,
     windows,
     written,
 )
+from torchfactor.models.hierarchical.rescale import rescale
 from torchfactor.models.hierarchical.shear import shear
 from torchfactor.models.hierarchical.state import EDGES, GAPS, Group, Moves, Params, Prior, Problem, State
 from torchfactor.statespace.banded.sampler import band_of_windows, draw_banded, sum_windows
@@ -39,6 +43,7 @@ def sweep(problem: Problem, state: State, number: int, moves: Moves) -> State:
             state = state._replace(values=written(state.values, group.own, paths))
         if moves.paths and moves.params:
             state = shear(problem, state, keys, group, number)
+            state = rescale(problem, state, keys, group, number)
         state = _draw_children(problem, state, keys, group, moves)
     return state
 
@@ -88,7 +93,11 @@ def _draw_children(problem: Problem, state: State, keys: Tensor, group: Group, m
     regressors = windows(state.values[:, group.own], width // factors - 1)
     params, prior = children.params, Prior(*problem.prior)
     if moves.params:
-        params = params._replace(loadings=draw_loadings(children, regressors, free[..., :width], prior, factors))
+        mean, variances = prior.loading_means(factors, width), loading_variances(state, group.own)
+        params = params._replace(loadings=draw_loadings(children, regressors, free[..., :width], mean, variances))
+        old = state.loading_var[:, group.own]
+        new = draw_loading_var(old, params.loadings - mean, free[..., :width], keys[:, group.own], prior)
+        state = state._replace(loading_var=written(state.loading_var, group.own, new))
     common = params.loadings @ regressors.mT
     errors = children._replace(values=children.values - common, params=params)
     if moves.params:
@@ -96,7 +105,7 @@ def _draw_children(problem: Problem, state: State, keys: Tensor, group: Group, m
         variance, density = draw_variance(errors, prior)
         errors = errors._replace(params=errors.params._replace(variance=variance))
         tables = (written(old, group.below, new) for old, new in zip(state.params, errors.params, strict=True))
-        state = State(state.values, Params(*tables), written(state.density, group.below, density))
+        state = state._replace(params=Params(*tables), density=written(state.density, group.below, density))
     if problem.gaps or (problem.edges and moves.edges):
         wanted = problem.spans[:, group.below, 2:] >= (EDGES if moves.edges else GAPS)
         unknown = wanted & (problem.missing[:, group.below] > 0)

@@ -19,7 +19,7 @@ STEP = Kernel(
         precision_sampler.SOURCE,
         *(Path(__file__).parent / "kernels" / name for name in ("equation.h", "step.h")),
     ],
-    reals=("values", "loadings", "ar", "variance", "density", "missing", "free", "prior"),
+    reals=("values", "loadings", "ar", "variance", "density", "loading_var", "missing", "free", "prior"),
     integers=("plan", "spans", "keys"),
     sizes=("rows", "series", "periods", "sweep", "paths", "laws", "noisy", "fill_from"),
     examples=[{"K": 2, "S": 2, "Q": 1}],
@@ -53,9 +53,15 @@ class Sweeper:
         counts = (group.below < rows - 1).sum(-1, keepdim=True)
         nodes = torch.cat([counts, *group], -1).repeat_interleave(batch, 0)
         chains = torch.arange(batch, device=nodes.device).repeat(len(counts))[:, None]
-        tables: dict[str, Tensor] = {"values": state.values, "density": state.density, **state.params._asdict()}
+        tables: dict[str, Tensor] = {
+            "values": state.values,
+            "density": state.density,
+            "loading_var": state.loading_var,
+            **state.params._asdict(),
+        }
         tables |= {name: getattr(problem, name) for name in ("missing", "free", "prior", "spans", "keys")}
-        plan = _balanced(torch.cat([chains, nodes[:, :1], chains - chains % problem.chains, nodes[:, 1:]], -1))
+        leaders = problem.leaders[:, group.own].transpose(0, 1).flatten(0, 1)
+        plan = _balanced(torch.cat([chains, nodes[:, :1], chains - chains % problem.chains, leaders, nodes[:, 1:]], -1))
         return {
             "constants": {"K": factors, "S": lags, "Q": order},
             "plan": plan,

@@ -29,9 +29,11 @@ class Tree:
         parents: per node, its parent's position; -1 for the root.
         sizes: per node, its number of factors.
         owners: per variable, the node on whose factors it loads; -1 for a common factor.
-        lags: per variable, the lags of those factors in its equation.
+        lags: per variable, the most lags of those factors in its equation.
+        leading_lags: per variable, those that it keeps if it leads.
         orders: per variable, the order of its autoregressive error.
-        leads: per variable, the factor of its owner on which its loading is fixed at one, or -1.
+        leaders: per node, the rows of the variables whose loading on its first factors is fixed at one. Each
+            panel's data choose the leaders of any further factors.
     """
 
     names: tuple[str, ...]
@@ -39,8 +41,9 @@ class Tree:
     sizes: tuple[int, ...]
     owners: tuple[int, ...]
     lags: tuple[int, ...]
+    leading_lags: tuple[int, ...]
     orders: tuple[int, ...]
-    leads: tuple[int, ...]
+    leaders: tuple[tuple[int, ...], ...]
 
     @cached_property
     def n_series(self) -> int:
@@ -115,9 +118,10 @@ class Tree:
         """The sources of a series' variance."""
         return [ROOT, *("sub-" * depth + "block" for depth in range(max(self.depths))), "idiosyncratic"]
 
-    def leaders(self, node: int) -> list[int]:
-        """Return the row of each factor's leader."""
-        return sorted((row for row in self.children[node] if self.leads[row] >= 0), key=self.leads.__getitem__)
+    @property
+    def fixed_leaders(self) -> list[int]:
+        """The row of each factor's leader, in a tree that leaves none to the data."""
+        return [row for rows in self.leaders for row in rows]
 
     def node(self, name: str, option: str) -> int:
         """Find a node by its name, or by its last label where that is unique."""
@@ -155,6 +159,7 @@ def build_tree(
     block_lags: PerNode,
     idiosyncratic_lags: PerNode,
     leaders: Mapping[str, Sequence[str]],
+    leader_rule: str,
     lagged_leaders: bool,
 ) -> Tree:
     """Lay out the tree with these blocks, parents first, and each series' path; see `HierarchicalFactor`."""
@@ -176,13 +181,18 @@ def build_tree(
     by_node, by_series = _spread("idiosyncratic_lags", idiosyncratic_lags, 1, names, series)
     orders = (*(by_series.get(row, by_node[home]) for row, home in enumerate(homes)), *factor_orders)
 
-    leads = _leads(Tree(names, parents, sizes, owners, (), orders, ()), series, leaders)
+    outline = Tree(names, parents, sizes, owners, (), (), orders, ())
+    fixed = _leaders(outline, series, leaders, leader_rule == "first")
+    sure_to_lead = {
+        row
+        for size, children, rows in zip(sizes, outline.children, fixed, strict=True)
+        for row in (children if len(children) == size else rows)
+    }
     by_node, by_series = _spread("loading_lags", loading_lags, 0, names, series)
-    own_lags = tuple(
-        by_series.get(row, by_node[owner] if owner >= 0 and (lagged_leaders or leads[row] < 0) else 0)
-        for row, owner in enumerate(owners)
-    )
-    return Tree(names, parents, sizes, owners, own_lags, orders, leads)
+    following = [by_series.get(row, by_node[owner] if owner >= 0 else 0) for row, owner in enumerate(owners)]
+    leading = tuple(most if lagged_leaders or row in by_series else 0 for row, most in enumerate(following))
+    own_lags = tuple(leading[row] if row in sure_to_lead else most for row, most in enumerate(following))
+    return Tree(names, parents, sizes, owners, own_lags, leading, orders, fixed)
 
 
 def _nodes_called(name: str, names: Sequence[str]) -> list[int]:
@@ -215,10 +225,12 @@ def _spread(
     return by_node, by_series
 
 
-def _leads(tree: Tree, series: Sequence[str], leaders: Mapping[str, Sequence[str]]) -> tuple[int, ...]:
-    """Choose the variables that identify each node's factors: those named, and then the first others."""
+def _leaders(
+    tree: Tree, series: Sequence[str], leaders: Mapping[str, Sequence[str]], complete: bool
+) -> tuple[tuple[int, ...], ...]:
+    """Find each node's named leaders, followed by its first other children if the list is to be `complete`."""
     named = {tree.node(key, "leaders"): value for key, value in leaders.items()}
-    leads = [-1] * len(tree.owners)
+    found = []
     for node, (name, size, children) in enumerate(zip(tree.names, tree.sizes, tree.children, strict=True)):
         if len(children) < size:
             option = f"n_block_factors={size} for block {name!r}" if node else f"n_factors={size}"
@@ -228,14 +240,14 @@ def _leads(tree: Tree, series: Sequence[str], leaders: Mapping[str, Sequence[str
         chosen: list[int] = []
         for leader in named.get(node, ()):
             rows = [row for block in _nodes_called(leader, tree.names) for row in tree.factor_rows[block]]
-            rows += [series.index(leader)] if leader in series else []
+            rows += [row for row, name in enumerate([*series, *tree.factor_names]) if name == leader]
             rows = [row for row in rows if tree.owners[row] == node and row not in chosen]
             if not rows:
                 raise OptionError(
                     f"leader {leader!r} is listed too often, or is not a series or block directly under {name!r}"
                 )
             chosen.append(rows[0])
-        chosen += [row for row in children if row not in chosen]
-        for factor, row in enumerate(chosen[:size]):
-            leads[row] = factor
-    return tuple(leads)
+        if complete:
+            chosen += [row for row in children if row not in chosen]
+        found.append(tuple(chosen[:size]))
+    return tuple(found)

@@ -39,7 +39,8 @@ def housing(
         other = _fit(run, name, replace(model, **changes), panel.frame)
         frames = other.to_frames()
         facts = {
-            "largest R-hat": float(other.max_rhat),
+            "R-hat of the common factors and shares": float(other.common_rhat),
+            "R-hat of the loadings and dynamics": float(other.loading_rhat),
             "smallest bulk ESS": frames["estimates"]["ess_bulk"].min(),
             "correlation of the common factor with the main model's": _first(fit).corr(_first(other)),
         }

@@ -2,7 +2,7 @@
 // K factors per node, S lags of loadings and errors of order Q are the largest in the tree.
 
 constexpr int W = (S + 1) * K, D = (S + Q + 1) * K;
-constexpr int ACCEPT_SLOT = 0, GAMMA_SLOT = 1, SHEAR_SLOT = 3, AR_SLOT = 4;
+constexpr int ACCEPT_SLOT = 0, GAMMA_SLOT = 1, SHEAR_SLOT = 3, RESCALE_SLOT = 4, AR_SLOT = 10;
 constexpr int LOADING_SLOT = AR_SLOT + Q, TIME_SLOT = LOADING_SLOT + W;
 
 // The filters that whiten a stationary autoregression: number r serves its period r, and number Q all later
@@ -100,11 +100,11 @@ FN V explained(const V* loadings, Scratch path, int t) {
 
 // Draw the free coefficients of a regression; the others keep their values. Only gram[i][j <= i] is read.
 template <int N>
-FN void draw_coefficients(V (*gram)[N], V* cross, const V* free, const V* prior_mean, V prior_var, Key key, int slot,
-                          V* coefficients) {
-    const V prior_precision = real(1) / prior_var;
+FN void draw_coefficients(V (*gram)[N], V* cross, const V* free, const V* prior_mean, const V* prior_var, Key key,
+                          int slot, V* coefficients) {
     FOR(i, N) FOR(j, N) cross[i] -= (j < i ? gram[i][j] : gram[j][i]) * (real(1) - free[j]) * coefficients[j];
     FOR(i, N) {
+        const V prior_precision = real(1) / prior_var[i];
         V half = cross[i] + prior_mean[i] * prior_precision, pivot = gram[i][i] + prior_precision;
         FOR(j, i) {
             V sum = gram[i][j];
@@ -125,12 +125,12 @@ FN void draw_coefficients(V (*gram)[N], V* cross, const V* free, const V* prior_
 }
 
 struct Prior {
-    V loading_mean, loading_var, ar_mean, ar_var, dof, scale;
+    V loading_mean, loading_var, ar_mean, ar_var, dof, scale, loading_dof, lag_decay;
 };
 
 // `products` holds running sums of the products of the path's entries, laid out as a band.
-FN void draw_loadings(Equation& eq, const V* free, const Prior& prior, Scratch series, Scratch path,
-                      Scratch products, int periods) {
+FN void draw_loadings(Equation& eq, const V* free, const Prior& prior, const V* prior_var, Scratch series,
+                      Scratch path, Scratch products, int periods) {
     V gram[W][W], cross[W], mean[W];
     const Crossed crossed = eq.weigh(series, Crossed{path, {}}, periods);
     FOR(w, W) {
@@ -152,7 +152,7 @@ FN void draw_loadings(Equation& eq, const V* free, const Prior& prior, Scratch s
             FOR(w, W) FOR(x, w + 1) gram[w][x] += weight * moments[a * K + w][b * K + x];
         }
     }
-    draw_coefficients<W>(gram, cross, free, mean, prior.loading_var, eq.key, LOADING_SLOT, eq.loadings);
+    draw_coefficients<W>(gram, cross, free, mean, prior_var, eq.key, LOADING_SLOT, eq.loadings);
 }
 
 // The first Q errors' weighted sum of squares, and the logarithm of the product of their weights.
@@ -181,14 +181,15 @@ FN V draw_error_law(Equation& eq, const V* free, const Prior& prior, Scratch err
         start[r] = V();
         for (Positions p(eq.begin(r), eq.uses(r)); p.next();) start[r] = pick(p.here, errors[p.at], start[r]);
     }
-    V gram[Q][Q], cross[Q], mean[Q], proposal[Q];
+    V gram[Q][Q], cross[Q], mean[Q], prior_var[Q], proposal[Q];
     FOR(i, Q) {
         cross[i] = moments[i + 1][0] / eq.variance;
         mean[i] = i == 0 ? prior.ar_mean : V();
+        prior_var[i] = prior.ar_var;
         proposal[i] = eq.ar[i];
         FOR(j, i + 1) gram[i][j] = moments[i + 1][j + 1] / eq.variance;
     }
-    draw_coefficients<Q>(gram, cross, free, mean, prior.ar_var, eq.key, AR_SLOT, proposal);
+    draw_coefficients<Q>(gram, cross, free, mean, prior_var, eq.key, AR_SLOT, proposal);
     Whitener proposed;
     proposed.set(proposal);
     V squares, logs, new_squares, new_logs;

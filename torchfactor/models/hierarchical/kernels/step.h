@@ -1,8 +1,8 @@
 // The step of one node of one chain, as in `step.py`. All members share the tables and work on them in place;
-// a member's plan lists its chain, its number of children, its panel's first chain, and the rows of its own,
-// its parent's and its children's variables.
+// a member's plan lists its chain, its number of children, its panel's first chain, and the rows of its leaders,
+// its own, its parent's and its children's variables.
 
-constexpr int OWN = 3, ABOVE = OWN + K, BELOW = ABOVE + K;
+constexpr int LEADERS = 3, OWN = LEADERS + K, ABOVE = OWN + K, BELOW = ABOVE + K;
 
 // Where each lane's variable lies in the tables.
 struct Place {
@@ -29,6 +29,15 @@ FN Equation read_equation(const Args& args, const Place& place) {
     FOR(l, LANES) key_lane(eq.key, l) = keys.row[l][0];
     eq.key = branch_at(eq.key, args.sweep);
     return eq;
+}
+
+FN void read_loading_var(const Args& args, int entry, V* target) {
+    FOR(j, K) FOR(s, S + 1) target[s * K + j] = Place(args, entry + j).in(args.loading_var, S + 1)[s];
+}
+
+FN Prior read_prior(const Args& args) {
+    const Rows<real> prior = args.prior;
+    return {prior[0], prior[1], prior[2], prior[3], prior[4], prior[5], prior[6], prior[7]};
 }
 
 // The chains of a panel read a complete series from one copy, which then stays in the cache.
@@ -128,7 +137,9 @@ FN void fill(const Args& args, const Workspace& work, const Place& place, Equati
 FN void draw_children(const Args& args, const Workspace& work, int children) {
     const int periods = args.periods;
     const Scratch path = work.path, series = work.series;
-    const Prior prior{args.prior[0], args.prior[1], args.prior[2], args.prior[3], args.prior[4], args.prior[5]};
+    const Prior prior = read_prior(args);
+    V prior_var[W], count[W] = {}, squares[W] = {};
+    read_loading_var(args, OWN, prior_var);
     if (args.laws) {
         FOR(i, periods * K) FOR(d, D) work.band[i * D + d] = d <= i ? path[i] * path[i - d] : V();
         accumulate<K, D>(work.band, periods);
@@ -141,7 +152,7 @@ FN void draw_children(const Args& args, const Workspace& work, int children) {
         V free[W + Q], loadings[W];
         FOR(i, W + Q) free[i] = place.in(args.free, W + Q)[i];
         read_values(args, place, series, 1);
-        if (args.laws) draw_loadings(eq, free, prior, series, path, work.band, periods);
+        if (args.laws) draw_loadings(eq, free, prior, prior_var, series, path, work.band, periods);
         FOR(w, W) loadings[w] = eq.loadings[w];
         for (int t = S; t < periods; ++t) series[t] -= explained(loadings, path, t);
         if (args.laws) {
@@ -152,8 +163,26 @@ FN void draw_children(const Args& args, const Workspace& work, int children) {
             FOR(i, Q) place.in(args.ar, Q).set(i, pick(live, eq.ar[i], V()));
             place.in(args.variance, 1).set(0, pick(live, eq.variance, splat(1)));
             place.in(args.density, 1).set(0, pick(live, density, V()));
+            FOR(w, W) {
+                const V distance = pick(free[w] > V(), eq.loadings[w] - (w >= S * K ? prior.loading_mean : V()), V());
+                count[w] += free[w], squares[w] += distance * distance;
+            }
         }
         if (any(wanted)) fill(args, work, place, eq, wanted);
+    }
+    if (!args.laws || !any(prior.loading_dof > V())) return;
+    FOR(j, K) {
+        const Place own(args, OWN + j);
+        const Key key = read_equation(args, own).key;
+        FOR(s, S + 1) {
+            const int w = s * K + j, slot = -2 * (s + 1);
+            const V scale = prior.loading_var * exponential(-prior.lag_decay * quick_log(splat(S + 1 - s)));
+            V gamma;
+            const Mask valid = try_gamma((prior.loading_dof + count[w]) / real(2), normal_at(key, slot),
+                                         uniform_at(key, slot + 1), gamma);
+            const V drawn = (prior.loading_dof * scale + squares[w]) / (real(2) * gamma);
+            own.in(args.loading_var, S + 1).set(s, pick(valid & (count[w] > V()), drawn, prior_var[w]));
+        }
     }
 }
 
@@ -165,6 +194,7 @@ struct Parabola {
         curvature += direction * direction * precision;
         slope += value * direction * precision;
     }
+    FN V at(V c) const { return -(curvature * c / real(2) + slope) * c; }
     // The errors are `values` less `eq`'s part of `path`, and `work.series` holds their direction.
     template <typename Values>
     FN void add_errors(const Workspace& work, const Equation& eq, Values values, Scratch path, int periods) {
@@ -184,27 +214,32 @@ FN void shear(const Args& args, const Workspace& work, int children) {
     const Equation eq = read_equation(args, own);
     const Mask live = eq.uses(0) & read_equation(args, other).uses(0);
     if (!any(live)) return;
-    const V mean = args.prior[0], precision = real(1) / args.prior[1];
+    const V mean = read_prior(args).loading_mean;
+    V above_var[W], own_var[W];
+    read_loading_var(args, ABOVE, above_var), read_loading_var(args, OWN, own_var);
     const real sign = target == source ? 1 : -1;
     Parabola line;
 
     V carried[W];
     FOR(w, W) {
         carried[w] = own.in(args.free, W + Q)[w] * other.in(args.loadings, W)[w];
-        line.add(eq.loadings[w] - (w >= S * K ? mean : V()), carried[w], precision);
+        line.add(eq.loadings[w] - (w >= S * K ? mean : V()), carried[w], real(1) / above_var[w]);
     }
     for (int t = S; t < periods; ++t) work.series[t] = path[t * K + source] - explained(carried, parent, t);
     line.add_errors(work, eq, own.in(args.values, periods), parent, periods);
     FOR(child, children) {
         const Place place(args, BELOW + child);
         const Rows<real> loadings = place.in(args.loadings, W), free = place.in(args.free, W + Q);
-        V stuck[S + 1];
         FOR(s, S + 1) {
-            const V loading = loadings[s * K + target], open = free[s * K + source];
-            line.add(loadings[s * K + source] - (s == S ? mean : V()), sign * open * loading, precision);
-            stuck[s] = (open - real(1)) * loading;
+            const int w = s * K + source;
+            line.add(loadings[w] - (s == S ? mean : V()), sign * free[w] * loadings[s * K + target], real(1) / own_var[w]);
         }
-        if (child >= K) continue;
+    }
+    FOR(j, K) {
+        const Place place(args, LEADERS + j);
+        const Rows<real> loadings = place.in(args.loadings, W), free = place.in(args.free, W + Q);
+        V stuck[S + 1];
+        FOR(s, S + 1) stuck[s] = (free[s * K + source] - real(1)) * loadings[s * K + target];
         for (int t = S; t < periods; ++t) {
             V sum = V();
             FOR(s, S + 1) sum += stuck[s] * path[(t - S + s) * K + source];
@@ -233,12 +268,64 @@ FN void shear(const Args& args, const Workspace& work, int children) {
     }
 }
 
+// See `rescale.py`.
+FN void rescale(const Args& args, const Workspace& work, int children) {
+    const int periods = args.periods, target = args.sweep % K;
+    const Scratch path = work.path, parent = work.gaps;
+    const Place own(args, OWN + target), leader(args, LEADERS + target);
+    const Equation eq = read_equation(args, own);
+    if (!any(eq.uses(0))) return;
+    const Prior prior = read_prior(args);
+    V above_var[W], own_var[W], own_free[W], unit[W], power = -prior.dof;
+    read_loading_var(args, ABOVE, above_var), read_loading_var(args, OWN, own_var);
+    Parabola direct, inverse;
+
+    for (int t = S; t < periods; ++t) work.series[t] = -path[t * K + target];
+    direct.add_errors(work, read_equation(args, leader), values_at(args, leader), path, periods);
+    FOR(w, W) {
+        power += own_free[w] = own.in(args.free, W + Q)[w];
+        unit[w] = (real(1) - own_free[w]) * eq.loadings[w];
+        direct.add(eq.loadings[w] - (w >= S * K ? prior.loading_mean : V()), own_free[w] * eq.loadings[w], real(1) / above_var[w]);
+    }
+    for (int t = S; t < periods; ++t) work.series[t] = -explained(unit, parent, t);
+    inverse.add_errors(work, eq, own.in(args.values, periods), parent, periods);
+    inverse.add(splat(1), splat(1), prior.dof * prior.scale / eq.variance);
+    FOR(child, children) FOR(s, S + 1) {
+        const Place place(args, BELOW + child);
+        const int w = s * K + target;
+        const V loading = place.in(args.loadings, W)[w], free = place.in(args.free, W + Q)[w];
+        inverse.add(loading - (s == S ? prior.loading_mean : V()), free * loading, real(1) / own_var[w]);
+        power -= free;
+    }
+
+    const real strides[3] = {real(0.3), real(0.1), real(0.03)};
+    V position = V(), height = V();
+    FOR(step, 3) {
+        const int slot = RESCALE_SLOT + 2 * step;
+        const V proposal = position + strides[step] * normal_at(eq.key, slot), ratio = exponential(proposal);
+        const V reached = power * proposal + direct.at(ratio - real(1)) + inverse.at(real(1) / ratio - real(1));
+        const Mask accept = eq.uses(0) & (quick_log(uniform_at(eq.key, slot + 1)) < reached - height);
+        position = pick(accept, proposal, position), height = pick(accept, reached, height);
+    }
+    const V ratio = exponential(position);
+    const Rows<real> values = own.in(args.values, periods);
+    FOR(t, periods) values.set(t, path[t * K + target] *= ratio);
+    FOR(w, W) own.in(args.loadings, W).set(w, pick(own_free[w] > V(), eq.loadings[w] * ratio, eq.loadings[w]));
+    own.in(args.variance, 1).set(0, eq.variance * ratio * ratio);
+    FOR(child, children) FOR(s, S + 1) {
+        const Place place(args, BELOW + child);
+        const int w = s * K + target;
+        const V loading = place.in(args.loadings, W)[w];
+        place.in(args.loadings, W).set(w, pick(place.in(args.free, W + Q)[w] > V(), loading / ratio, loading));
+    }
+}
+
 FN void run(const Args& args) {
     const Workspace work(args.scratch, args.periods);
     int children = 0;
     FOR(l, LANES) children = args.plan.row[l][1] > children ? int(args.plan.row[l][1]) : children;
     if (args.paths) draw_path(args, work, children);
     else FOR(j, K) read_values(args, Place(args, OWN + j), work.path + j, K);
-    if (args.paths && args.laws) shear(args, work, children);
+    if (args.paths && args.laws) shear(args, work, children), rescale(args, work, children);
     draw_children(args, work, children);
 }
