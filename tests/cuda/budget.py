@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 from unittest import mock
 
-import torch
-
 from tests.cuda.pretend import counting, library, pretend_cuda
 from tests.cuda.tensors import Ledger
 from torchfactor.core.kernels import first_use, teams
+from torchfactor.core.trees import tree_map
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def measure(budget):
         mock.patch.object(teams, "_scratch_bytes", known_size),
         mock.patch.object(teams.Launch, "run", watched),
     ):
-        moved = [item.to("cuda") if isinstance(item, torch.Tensor) else item for item in inputs]
+        moved = tree_map(lambda tensor: tensor.to("cuda"), inputs)
         with counting(gpus) as ledger:
             budget.run(*moved)
         assert not any(first_use.verdicts.values()), first_use.verdicts.values()

@@ -28,7 +28,7 @@ FN void run(const Args& args, const Work& work) {
         work.copy[place] = args.values[place % n] * weights[fault == PAST_A_LOCAL ? 2 : 1];
     }
     if (fault != NO_BARRIER && (fault != SKIPPED_BARRIER || rank() != 5)) sync();
-    EACH(i, n) args.reversed[i] = work.copy[n - 1 - i] + (fault == OTHER_ANSWER && ON_CUDA);
+    EACH(i, n) args.reversed[i] = work.copy[n - 1 - i] + 50 * (fault == OTHER_ANSWER && ON_CUDA);
 }
 """
 NONE, NO_BARRIER, PAST_THE_SCRATCH, PAST_A_LOCAL, SKIPPED_BARRIER, OTHER_ANSWER, SCATTERED = range(7)

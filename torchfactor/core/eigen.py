@@ -58,7 +58,9 @@ def refine_basis(data: Tensor, basis: Tensor) -> Tensor:
 
     The projection of the data (..., rows, columns) on the new basis is never smaller than on the old.
     """
-    return orthonormalise(((data @ basis).mT @ data).mT)
+    image = ((data @ basis).mT @ data).mT
+    # Its cross products have the fourth power of the data's units, which could leave the floating range.
+    return orthonormalise(image / image.abs().amax(-2, keepdim=True).clamp_min(torch.finfo(image.dtype).tiny))
 
 
 def _by_kernel(matrix: Tensor, count: int, n_vectors: int) -> tuple[Tensor, Tensor]:

@@ -8,25 +8,24 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchfactor.core.devices import allocate
-from torchfactor.core.kernels.launch import Kernel
+from torchfactor.core.kernels.kernel import Kernel
 
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, None))
 # Hashing takes a dozen passes over its numbers; on a CPU, blocks of this many stay in cache.
 _CPU_BLOCK = 2**17
-HASH = Kernel(
-    [Path(__file__).parent / "kernels" / "random.h"],
-    reals=("draws",),
-    integers=("keys",),
-    sizes=("count",),
-    examples=[{}],
-    within=True,
+DRAWS = Kernel(
+    "random_draws",
+    "core/kernels/draws.h",
+    reads=("keys:word",),
+    writes=("draws:double",),
+    settings=("position_low", "position_high", "count", "symmetric"),
+    team=256,
 )
 
 
@@ -51,7 +50,7 @@ class Streams:
         keys: (batch,) int64, one per stream.
         position: how many numbers each stream has given. With `keys`, it is the whole state.
         dtype: type of the draws. They are made in float64 and then rounded.
-        fused: on a CPU, let a kernel compute the same numbers faster.
+        fused: let kernels compute the same numbers faster.
     """
 
     keys: Tensor
@@ -97,12 +96,21 @@ class Streams:
 
     def _draw(self, shape: tuple[int, ...], normal: bool) -> Tensor:
         count = int(math.prod(shape))
-        first = self.keys + torch.full_like(self.keys, self.position + 1) * GOLDEN
-        self.position += count
-        if self.fused and self.keys.is_cpu and count < 2**31:
-            signed = allocate(torch.empty(0, dtype=torch.float64), len(self), count)
-            HASH({}, draws=signed, keys=first, count=count, work=8 * count)
-            return _shaped(signed, normal).to(self.dtype).view(len(self), *shape)
+        position, self.position = self.position, self.position + count
+        if self.fused and count < 2**30:
+            draws = allocate(self.keys.new_empty(0, dtype=torch.float64), len(self), count)
+            (high, low), work = divmod(position, 2**31), 8 * count
+            DRAWS(
+                keys=self.keys,
+                draws=draws,
+                position_low=low,
+                position_high=high,
+                count=count,
+                symmetric=normal,
+                work=work,
+            )
+            return (_shaped(draws, True) if normal else draws).to(self.dtype).view(len(self), *shape)
+        first = self.keys + torch.full_like(self.keys, position + 1) * GOLDEN
         steps = torch.arange(count, device=self.device) * GOLDEN
         draws = torch.empty(len(self), count, dtype=self.dtype, device=self.device)
         rows = max(1, _CPU_BLOCK // max(count, 1) if self.device.type == "cpu" else len(self))

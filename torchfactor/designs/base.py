@@ -7,7 +7,16 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.random import Streams
+
+RECURSION = Kernel(
+    "design_recursion",
+    "designs/kernels/recursion.h",
+    writes=("values",),
+    tables=("first", "second"),
+    settings=("outer", "steps", "inner"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +50,27 @@ class Design(ABC):
         """
 
 
-def autoregress(shocks: Tensor, coefficient: float, dim: int = 1) -> Tensor:
+def recur(values: Tensor, first: Tensor, second: Tensor | None = None, *, dim: int = 1, fused: bool = False) -> Tensor:
+    """Add `first * x[t - 1] + second * x[t - 2]` to each x[t] that has those lags, in place, along an axis.
+
+    The coefficients broadcast against the axes after `dim`.
+    """
+    if fused and values.is_contiguous():
+        inner = values.shape[dim + 1 :]
+        sizes: dict[str, Any] = {"outer": values.shape[1:dim].numel(), "steps": values.shape[dim]}
+        first, lag_two = first.expand(inner).flatten(), None if second is None else second.expand(inner).flatten()
+        RECURSION(values=values, first=first, second=lag_two, inner=inner.numel(), work=4 * values[0].numel(), **sizes)
+        return values
+    steps = values.unbind(dim)
+    # A fused multiply-add would round differently at the end of a batch than inside it.
+    for t in range(1 if second is None else 2, len(steps)):
+        steps[t].add_(first * steps[t - 1] if second is None else first * steps[t - 1] + second * steps[t - 2])
+    return values
+
+
+def autoregress(shocks: Tensor, coefficient: float, dim: int = 1, fused: bool = False) -> Tensor:
     """Turn standard normal shocks, in place, into a stationary AR(1) process of unit variance along an axis."""
     if coefficient:
-        previous, *later = shocks.unbind(dim)
-        shocks.narrow(dim, 1, len(later)).mul_((1 - coefficient**2) ** 0.5)
-        for current in later:
-            # A fused multiply-add would round differently at the end of a batch than inside it.
-            previous = current.add_(previous * coefficient)
+        shocks.narrow(dim, 1, shocks.shape[dim] - 1).mul_((1 - coefficient**2) ** 0.5)
+        recur(shocks, shocks.new_full((), coefficient), dim=dim % shocks.ndim, fused=fused)
     return shocks

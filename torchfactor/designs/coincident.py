@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from torchfactor.core.limits import check_cells
 from torchfactor.core.options import require_int, require_real
 from torchfactor.core.random import Streams
-from torchfactor.designs.base import Design, Simulation
+from torchfactor.designs.base import Design, Simulation, recur
 
 # Production, hours, three survey balances, and GDP.
 _LOADINGS = ((0.651, 0.026), (0.199, 0.013), (0.005, 0.207), (0.015, 0.197), (0.006, 0.173), (0.679, 0.024))
@@ -59,7 +58,7 @@ class CoincidentDesign(Design):
         given["idiosyncratic_var"] = (*_INDICATOR_VAR, self.target_var)
         true = {name: shocks.new_tensor(values) for name, values in given.items()}
         shocks[..., 2:] *= true["idiosyncratic_var"].sqrt()
-        paths = _autoregress(shocks, torch.cat([true["index_ar"], true["idiosyncratic_ar"]]))
+        paths = recur(shocks, *torch.cat([true["index_ar"], true["idiosyncratic_ar"]]).unbind(1), fused=streams.fused)
         plain = paths[..., 0].clone()
         paths[:, 2:, 0] = plain[:, 2:] - 2 * self.theta * plain[:, 1:-1] + self.theta**2 * plain[:, :-2]
         indexes, own = paths[:, _BURN_IN:, :2], paths[:, _BURN_IN:, 2:]
@@ -77,11 +76,3 @@ class CoincidentDesign(Design):
         parameters = {name: values.expand(len(data), *values.shape) for name, values in true.items()}
         inputs = {"hard": data[..., _HARD], "target": target, "indicators": levels[..., :-1], "parameters": parameters}
         return Simulation(data, {"monthly": gdp, "quarterly": totals, "indexes": indexes.cumsum(1)}, inputs)
-
-
-def _autoregress(shocks: Tensor, coefficients: Tensor) -> Tensor:
-    """Turn shocks (batch, time, processes), in place, into AR(2) processes that start from zero."""
-    first, second = coefficients.unbind(1)
-    for period in range(2, shocks.shape[1]):
-        shocks[:, period] += first * shocks[:, period - 1] + second * shocks[:, period - 2]
-    return shocks

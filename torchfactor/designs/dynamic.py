@@ -57,7 +57,8 @@ class DynamicDesign(Design):
 
     def simulate(self, streams: Streams) -> Simulation:
         periods, sample = self.n_periods + self.holdout, slice(self.n_periods)
-        factors = autoregress(streams.fork("factors").normal(periods, self.n_factors), self.persistence)
+        factors = streams.fork("factors").normal(periods, self.n_factors)
+        autoregress(factors, self.persistence, fused=streams.fused)
         loadings = streams.fork("loadings").normal(self.n_series, self.n_factors)
         # A matrix product would round differently from one batch size to another.
         common = factors[..., :1] * loadings[:, None, :, 0]
@@ -65,10 +66,11 @@ class DynamicDesign(Design):
         for factor in range(1, self.n_factors):
             common += factors[..., factor, None] * loadings[:, None, :, factor]
             signal += loadings[..., factor].square()
-        reach = self.noise_spread * min(self.noise_share, 1 - self.noise_share)
-        share = self.noise_share + reach * (2 * streams.fork("shares").uniform(self.n_series) - 1)
+        half_range = self.noise_spread * min(self.noise_share, 1 - self.noise_share)
+        share = self.noise_share + half_range * (2 * streams.fork("shares").uniform(self.n_series) - 1)
         errors = streams.fork("errors").normal(periods, self.n_series)
-        autoregress(autoregress(errors, self.cross_correlation, dim=2), self.serial_correlation)
+        autoregress(errors, self.cross_correlation, dim=2, fused=streams.fused)
+        autoregress(errors, self.serial_correlation, fused=streams.fused)
         complete = errors.mul_((signal * share / (1 - share)).sqrt()[:, None]).add_(common)
         truth = {
             "factors": factors[:, sample],

@@ -9,7 +9,7 @@ from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import check_cells
 from torchfactor.core.options import require_int, require_real
 from torchfactor.core.random import Streams
-from torchfactor.designs.base import Design, Simulation
+from torchfactor.designs.base import Design, Simulation, recur
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,10 +82,8 @@ class SubspaceDesign(Design):
             noise += streams.fork("transient").normal(periods, 1) * self.transient**0.5 * columns.pop()[:, None]
         projected_noise = torch.stack([(noise * column[:, None]).mean(-1) for column in columns], -1)
         spread = (variance_ratio * (shock_var + noise_var / self.n_series)).sqrt()
-        path = [streams.fork("start").normal(count) * spread]
-        for impulse in ((shocks + projected_noise) * gains).unbind(1):
-            path.append(path[-1] * roots + impulse)
-        factors = torch.stack(path, 1)
+        start = streams.fork("start").normal(1, count) * spread
+        factors = recur(torch.cat([start, (shocks + projected_noise) * gains], 1), roots, fused=streams.fused)
         current, common = factors[:, :-1] + shocks, torch.zeros_like(noise)
         for factor, column in enumerate(columns):
             common += current[..., factor, None] * column[:, None]

@@ -13,6 +13,7 @@ EARLIER_DEFAULTS: list[tuple[str, str, Any]] = [
     ("DynamicFactor", "start", "auto"),
     ("DynamicFactor", "aggregation", "flow"),
     ("BlockFactor", "stopping", "angle"),
+    ("GroupedFactor", "prune_groups", False),
 ]
 
 

@@ -70,6 +70,14 @@ def test_information_criteria_choose_as_statsmodels_does(number):
     assert PCA(f"icp{number}", max_factors=6).fit(data).n_factors.tolist() == expected
 
 
+@pytest.mark.parametrize(("dtype", "unit"), [(torch.float64, 1e-100), (torch.float32, 1e-15), (torch.float32, 1e12)])
+def test_imputation_does_not_depend_on_the_units_of_raw_data(dtype, unit, backend):
+    plain, scaled = (
+        PCA(2, standardize=False).fit(factor_panels(2) * u, dtype=dtype, backend=backend) for u in (1, unit)
+    )
+    torch.testing.assert_close(scaled.fitted / unit, plain.fitted, rtol=0, atol=1e4 * torch.finfo(dtype).eps)
+
+
 def test_pure_noise_has_no_factors():
     fit = PCA("icp2").fit(np.random.default_rng(0).normal(size=(100, 60)))
     assert fit.factors.shape == (100, 0)

@@ -1,29 +1,31 @@
-// One pass over a member's cells. `gaps` is NaN where a cell is missing.
-
-constexpr int FILL = 0, ERROR = 1, ERROR_IN_GAPS = 2;
+// One pass over a member's cells, for cells.py. `gaps` is NaN where a cell is missing.
+//
+// Without `truth`, fill the gaps from `estimate`. With it, average the squared errors, over the gaps if those are given.
 
 FN void run(const Args& args) {
-#if defined(__clang__)
-#pragma clang fp reassociate(on)
-#endif
-    const real *__restrict estimate = args.estimate.row[0], *__restrict truth = args.truth.row[0];
-    const real* __restrict gaps = args.gaps.row[0];
-    real* __restrict result = args.result.row[0];
-    double squares = 0, count = 0;
-    if (args.job == FILL) {
-        FOR(i, args.cells) {
-            real given = gaps[i], guess = estimate[i];
-            result[i] = given == given ? given : guess;
+    const Span<const real> estimate = args.estimate, truth = args.truth, gaps = args.gaps;
+    const Span<real> result = args.result;
+    const int cells = args.cells;
+    if (!truth.given()) {
+        EACH_PACK(i, cells) {
+            const V given = load(gaps, i, cells);
+            store(result, i, cells, pick(given == given, given, load(estimate, i, cells)));
         }
-    } else if (args.job == ERROR) {
-        FOR(i, args.cells) squares += (estimate[i] - truth[i]) * (estimate[i] - truth[i]);
-        result[0] = real(squares / args.cells);
-    } else {
-        FOR(i, args.cells) {
-            real error = estimate[i] - truth[i];
-            bool missing = gaps[i] != gaps[i];
-            squares += missing ? error * error : real(0), count += missing ? 1.0 : 0.0;
-        }
-        result[0] = real(squares / count);
+        return;
     }
+    // Short runs are summed first, so that float32 loses no digits on a large panel.
+    constexpr int RUN = 64 * TEAM * LANES;
+    double sums[2] = {};
+    for (int first = 0; first < cells; first += RUN) {
+        V squares = V(), count = V();
+        EACH_PACK(offset, smaller(RUN, cells - first)) {
+            const int i = first + offset;
+            const V error = load(estimate, i, cells) - load(truth, i, cells), given = gaps.given() ? load(gaps, i, cells) : V();
+            squares += gaps.given() ? pick(given == given, V(), error * error) : error * error;
+            count += pick(given == given, V(), splat(1));
+        }
+        sums[0] += lane_sum(squares), sums[1] += lane_sum(count);
+    }
+    team_sums(sums);
+    if (leader()) result[0] = real(sums[0] / (gaps.given() ? sums[1] : cells));
 }

@@ -30,6 +30,15 @@ struct Work {
           path(arena.matrix(s.periods, s.count)), one(s, arena), other(s, arena) {}
 };
 
+// Divide a row by its largest entry, and return that. Powers of the data's units would soon leave the floating range.
+FN real rescale(Span<real> row, int count) {
+    V largest = V();
+    EACH_PACK(i, count) largest = larger(largest, magnitude(load(row, i)));
+    const real size = greatest(largest), inverse = size > 0 ? 1 / size : 0;
+    EACH_PACK(i, count) store(row, i, load(row, i) * inverse);
+    return size;
+}
+
 struct Imputation {
     const Work& work;
     const int periods, series, count;
@@ -68,6 +77,7 @@ struct Imputation {
     ROUTINE real refine(const State& from, const State& to) const {
         project(from.basis);
         multiply<4, 2>(to.basis, transposed(work.path), work.filled, count, series, periods);
+        FOR(k, count) rescale(to.basis[k], series);
         orthonormalise_rows(to.basis, count, series);
         project(to.basis);
         transpose(to.scores, work.path, periods, count);
@@ -93,6 +103,10 @@ FN void run(const Args& args, const Work& work) {
     State state = work.one, spare = work.other;
     copy_in(state.scores, transposed(rows_of(args.factors, width)), count, periods);
     copy_in(state.basis, transposed(rows_of(args.loadings, width)), count, series);
+    FOR(k, count) {
+        const real size = rescale(state.basis[k], series);
+        EACH(t, periods) state.scores[k][t] *= size;
+    }
     V seen = V();
     EACH_PACK(i, series) {
         store(state.centre, i, load(args.centre, i, series)), store(state.spread, i, load(args.spread, i, series, 1));
