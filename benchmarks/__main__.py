@@ -40,13 +40,18 @@ def _line(row: Row) -> str:
 def main() -> None:
     modules = pkgutil.iter_modules([str(_FOLDER)])
     known = [m.name for m in modules if not m.ispkg and "\ndef run(" in (_FOLDER / f"{m.name}.py").read_text()]
+    known.append("cuda")
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=", ".join(known))
     names = parser.parse_args().names or known
     if unknown := set(names) - set(known):
         parser.error(f"no benchmark is called {unknown.pop()}; there are {', '.join(known)}")
     print(f"{platform.machine()}, {CORES} cores, Python {platform.python_version()}\n")
-    print("| Work | Ours | Peer | Theirs | Ratio | Target | Note |\n|---|---|---|---|---|---|---|")
+    if "cuda" in names:  # Counts, not times, so it has a table of its own.
+        print(*importlib.import_module("benchmarks.cuda").report(), "", sep="\n", flush=True)
+    names = [name for name in names if name != "cuda"]
+    if names:
+        print("| Work | Ours | Peer | Theirs | Ratio | Target | Note |\n|---|---|---|---|---|---|---|")
     failed = False
     for name in names:
         try:

@@ -1,5 +1,6 @@
 """Passes over all cells of a batch. Masked operators take several, where a kernel takes one."""
 
+from torchfactor.core.devices import allocate
 from torch import Tensor
 
 from torchfactor.core.kernels.kernel import Kernel
@@ -18,7 +19,7 @@ def fill_gaps(data: Tensor, estimate: Tensor, fused: bool = False) -> Tensor:
     """Return the data (..., time, series), with the estimate where they are NaN."""
     if not (fused and _suit_kernel(estimate, data)):
         return data.where(~data.isnan(), estimate)
-    return _launch(estimate, None, data, data.new_empty(data.shape))
+    return _launch(estimate, None, data, allocate(data, *data.shape))
 
 
 def mean_squared_error(truth: Tensor, estimate: Tensor, gaps: Tensor | None = None, fused: bool = False) -> Tensor:

@@ -14,6 +14,10 @@ EARLIER_DEFAULTS: list[tuple[str, str, Any]] = [
     ("DynamicFactor", "aggregation", "flow"),
     ("BlockFactor", "stopping", "angle"),
     ("GroupedFactor", "prune_groups", False),
+    ("HierarchicalFactor", "leader_rule", "first"),
+    ("HierarchicalFactor", "prior_loading_var", 1.0),
+    ("HierarchicalFactor", "prior_dof", 4.0),
+    ("HierarchicalFactor", "prior_scale", 0.01),
 ]
 
 

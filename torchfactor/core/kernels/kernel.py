@@ -76,17 +76,18 @@ class IterativeKernel(Kernel):
         like = next(given[a.name] for a in self.tensors if a.batched and not a.dtype and given.get(a.name) is not None)
         batch, first, running = len(like), 0, len(like)
         progress, latest = like.new_zeros(batch, 2, dtype=torch.int64), like.new_zeros(batch, 2)
-        (n_iter, status), limits = progress.unbind(1), {"max_iter": max_iter, "tol": tol}
+        n_iter, status = progress.unbind(1)
         while running:
             steps = min(steps_per_launch(work, running, like.device), max_iter - first)
             steps = steps if callback is None else min(steps, max(1, _MOST_TRACED // batch))
             trace = None if callback is None else like.new_zeros(batch, steps, 2)
-            state = {"progress": progress, "latest": latest, "trace": trace, "first": first, "steps": steps}
-            self(constants, work=work * max(steps, 1) * running // batch, **state, **limits, **given)
+            state: dict[str, Any] = {"progress": progress, "latest": latest, "trace": trace, "first": first, "steps": steps}
+            self(constants, work=work * max(steps, 1) * running // batch, max_iter=max_iter, tol=tol, **state, **given)
             if callback is not None and trace is not None:
                 for iteration in range(first + 1, int(n_iter.max()) + 1):
                     shown = trace[:, iteration - first - 1].where((n_iter >= iteration)[:, None], latest)
-                    callback(Progress(iteration, *shown.unbind(1), (status == Status.OK) & (n_iter <= iteration)))
+                    converged = (status == Status.OK) & (n_iter <= iteration)
+                    callback(Progress(iteration, shown[:, 0], shown[:, 1], converged))
             first += steps
             running = int((status == Status.MAX_ITER).sum()) if first < max_iter else 0
         return n_iter.contiguous(), status.contiguous()

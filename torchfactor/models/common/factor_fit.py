@@ -1,5 +1,6 @@
 """What the results of all factor models share."""
 
+from torchfactor.core.devices import allocate
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -86,7 +87,8 @@ class FactorFit(Fit):
 
     def _common_component(self) -> Tensor:
         """Return (..., time, series) on the model's scale."""
-        return self.factors @ self.loadings.mT
+        common = allocate(self.factors, *self.factors.shape[:-1], self.loadings.shape[-2])
+        return torch.matmul(self.factors, self.loadings.mT, out=common)
 
     def _expected(self) -> Tensor:
         """Return the estimates (..., time, series) of missing cells, in the data's units."""

@@ -1,5 +1,7 @@
 """Screen and standardise panels, and hold them in the form that estimators use."""
 
+import numpy as np
+from torchfactor.core.devices import allocate
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -90,7 +92,9 @@ class Sample:
 
     def restore(self, values: Tensor) -> Tensor:
         """Put values (..., time, series) on the model's scale back into the data's units."""
-        return torch.addcmul(self.mean[..., None, :], values, self.scale[..., None, :])
+        mean, scale = self.mean[..., None, :], self.scale[..., None, :]
+        result = allocate(mean, *np.broadcast_shapes(mean.shape, values.shape)) if values.dtype == mean.dtype else None
+        return torch.addcmul(mean, values, scale, out=result)
 
     def standardized(self) -> Tensor:
         """Return the data as the model saw them, NaN where missing."""
