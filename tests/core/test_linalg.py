@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from torchfactor import Streams
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.linalg import inverse_and_logdet, pack, solve_packed, stationary_covariance, unpack
-from torchfactor.statespace.banded.smoother import agrees, solve_banded
+from torchfactor.statespace.banded.smoother import solve_banded
 
 
 @given(
@@ -69,7 +69,3 @@ def test_a_band_is_solved_and_inverted_like_its_dense_matrix(device, periods, la
     solution = solve_banded(band(dense), right, fused=fused)
     assert_close(solution.values.flatten(1, 2), torch.linalg.solve(dense, right.flatten(1, 2)))
     assert_close((solution.logdet, solution.inverse), (dense.logdet(), band(dense.inverse().contiguous())))
-
-
-def test_the_banded_self_check_passes(device):
-    assert agrees(torch.device(device))

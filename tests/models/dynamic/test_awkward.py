@@ -102,14 +102,14 @@ def test_a_long_gap_widens_only_its_own_panel_s_band(monkeypatch):
     data = factor_panels(5, 80)
     data[1, 10:60, 0], data[3, :, 2] = torch.nan, 1
     model, shapes, solve = dataclasses.replace(QUICK, idiosyncratic="ar1", start="pca"), set(), precision.solve_banded
-    whole = model.fit(data, callback=lambda _: None)
+    whole = model.fit(data, backend="tensor", callback=lambda _: None)
 
     def watched(band, *arguments, **options):
         shapes.add((len(band), band.shape[2] > 50))
         return solve(band, *arguments, **options)
 
     monkeypatch.setattr(precision, "solve_banded", watched)
-    assert_same_fit(model.fit(data), whole)
+    assert_same_fit(model.fit(data, backend="tensor"), whole)
     assert shapes == {(3, False), (1, True)}
     warm = whole.refit(data)
     monkeypatch.setattr(precision, "slice_size", lambda *_: 1)

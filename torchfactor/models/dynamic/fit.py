@@ -25,7 +25,8 @@ from torchfactor.models.common.inputs import Data, Input
 from torchfactor.models.common.likelihood_fit import LikelihoodFit
 from torchfactor.models.common.panels import Sample, over_time
 from torchfactor.models.common.summary import frame
-from torchfactor.models.dynamic import news
+from torchfactor.models.dynamic import banded, news
+from torchfactor.models.dynamic.banded import Banded
 from torchfactor.models.dynamic.bootstrap import Bands, percentiles, resample
 from torchfactor.models.dynamic.calibration import Moments, multiples, without_bias
 from torchfactor.models.dynamic.infer import infer
@@ -123,8 +124,13 @@ class DynamicFit(LikelihoodFit):
         fits, fused = with_data(fits, new), self._fused
         sample, status = flag_off_grid(fits.sample, fits.status, self.structure)
         common = Context(self.model, sample, fused, None).common(fits.n_iter, status)
-        problem = problem_of(sample.standardized(), self.structure, fused, new.lengths)
-        result = evaluate(problem, fits._params().reordered(self.structure.order), common, rotate=False)
+        problem: Problem | Banded
+        if fused and not self.structure.plain:
+            problem, params = banded.arrange(sample, torch.zeros_like(sample.mean), self.structure), fits._params()
+        else:
+            problem = problem_of(sample.standardized(), self.structure, fused, new.lengths)
+            params = fits._params().reordered(self.structure.order)
+        result = evaluate(problem, params, common, rotate=False)
         return delivered(replace(result, floored=fits.floored), new.batched)
 
     def refit(self, data: Data, *, callback: Callback | None = None, **options: Any) -> "DynamicFit":
@@ -268,17 +274,21 @@ class DynamicFit(LikelihoodFit):
         return super()._figures() | {"factors": with_bands}
 
 
-def evaluate(problem: Problem, params: Params, common: dict[str, Any], *, rotate: bool) -> DynamicFit:
+def evaluate(problem: Problem | Banded, params: Params, common: dict[str, Any], *, rotate: bool) -> DynamicFit:
     """Smooth at the final parameters, whose series are in the order of EM, and assemble the result."""
-    structure, panels, size = problem.structure, problem.panels, problem.structure.n_factors
-    posterior, floored = infer(problem, params), (params.noise <= problem.floor)[:, structure.user_order]
-    params, second = params.reordered(structure.user_order), unpack(posterior.second)
-    covariances = second - outer(posterior.means, posterior.means)
-    presample = 0 if posterior.path is None else structure.presample
-    path = posterior.means if posterior.path is None else posterior.path.means
+    structure, size, floored = problem.structure, problem.structure.n_factors, params.noise <= problem.floor
+    if isinstance(problem, Banded):
+        (loglik, path, second), fused = banded.smooth(problem, params), True
+    else:
+        (loglik, means, second, _, whole), fused = infer(problem, params), problem.panels.fused
+        path, floored = means if whole is None else whole.means, floored[:, structure.user_order]
+        params = params.reordered(structure.user_order)
+    presample, second, lengths = path.shape[1] - second.shape[1], unpack(second), common["sample"].lengths
+    covariances = second - outer(path[:, presample:, :size], path[:, presample:, :size])
     if rotate:
-        average = (panels.in_sample().mT @ second.flatten(2)).view(-1, size, size) / panels.lengths[:, None, None]
-        params, rotation = normalise(params, average, structure, panels.fused)
+        in_sample = (torch.arange(second.shape[1], device=lengths.device) < lengths[:, None, None]).to(second.dtype)
+        average = (in_sample @ second.flatten(2)).view(-1, size, size) / lengths[:, None, None]
+        params, rotation = normalise(params, average, structure, fused)
         path = torch.cat([path[..., :size] @ rotation.mT, path[..., size:]], -1)
         variances = covariances.flatten(2) @ outer(rotation, rotation).flatten(2).mT
     else:
@@ -287,7 +297,7 @@ def evaluate(problem: Problem, params: Params, common: dict[str, Any], *, rotate
         **common,
         factors=path[:, presample:, :size].contiguous(),
         loadings=params.loadings,
-        loglik=posterior.loglik,
+        loglik=loglik,
         standard_errors=variances.clamp_min(0).sqrt(),
         idiosyncratic_var=params.noise,
         idiosyncratic_ar=params.persistence,

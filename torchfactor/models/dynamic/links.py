@@ -15,7 +15,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.models.common.panels import Panels
+
+ADD_AT = Kernel(
+    "add_at",
+    "models/dynamic/kernels/banded/add_at.h",
+    reads=("values", "index:word"),
+    writes=("totals",),
+    settings=("links", "width"),
+)
 
 
 class Adjacent(NamedTuple):
@@ -95,6 +104,13 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     return flat.view(*index.shape, *values.shape[2:])
 
 
-def add_at(totals: Tensor, index: Tensor, values: Tensor) -> Tensor:
-    """Add values (batch, links, ...) into totals (batch, k, ...) at an index (batch, links), in place."""
+def add_at(totals: Tensor, index: Tensor, values: Tensor, fused: bool = False) -> Tensor:
+    """Add values (batch, links, ...) into totals (batch, k, ...) at an index (batch, links), in place.
+
+    On CUDA, torch adds in an order that differs from run to run. The kernel does not.
+    """
+    if fused:
+        links, width = index.shape[1], totals[0, 0].numel()
+        ADD_AT(values=values, index=index, totals=totals, links=links, width=width, work=links * width)
+        return totals
     return totals.scatter_add_(1, index.view(*index.shape, *[1] * (values.ndim - 2)).expand_as(values), values)

@@ -24,14 +24,14 @@ from torchfactor.models.common.explosive import warn_if_explosive
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.common.restarts import best_of_starts, check_restarts, random_factors
-from torchfactor.models.dynamic import em
+from torchfactor.models.dynamic import banded, em
+from torchfactor.models.dynamic.banded import Banded
 from torchfactor.models.dynamic.fit import DynamicFit, evaluate
 from torchfactor.models.dynamic.infer import infer
 from torchfactor.models.dynamic.precision import similar_bands
 from torchfactor.models.dynamic.problem import Params, Problem, arrange, flag_off_grid
 from torchfactor.models.dynamic.starts import STARTS, first_start, starting_factors
 from torchfactor.models.dynamic.structure import AGGREGATIONS, GLOBAL, FactorBlock, Structure, series_weights
-from torchfactor.statespace.banded import smoother as banded
 from torchfactor.statespace.kalman import fused
 
 
@@ -152,31 +152,35 @@ class DynamicFactor(Model[DynamicFit]):
 
     @staticmethod
     def _kernels_agree(device: torch.device) -> bool:
-        return fused.agrees(device) and banded.agrees(device)
+        return fused.agrees(device)
 
     def _estimate(self, panels: Panels, context: Context) -> DynamicFit:
         structure = self._structure(context.sample.labels)
-        problem = arrange(panels, variance_floor(panels), structure)
-        if context.callback is None and len(parts := similar_bands(problem)) > 1:
-            return self._estimate_in_parts(panels, context, parts)
+        problem: Problem | Banded
+        if panels.fused and not structure.plain:
+            problem = banded.arrange(context.sample, variance_floor(panels), structure)
+        else:
+            problem = arrange(panels, variance_floor(panels), structure)
+            if context.callback is None and len(parts := similar_bands(problem)) > 1:
+                return self._estimate_in_parts(panels, context, parts)
         if context.carried is None:
             outcome = self._search(problem, panels, context.callback)
         else:
-            params = context.carried.reordered(structure.order)
+            params = context.carried if isinstance(problem, Banded) else context.carried.reordered(structure.order)
             params = params._replace(noise=torch.maximum(params.noise, problem.floor))
             outcome = self._iterate(problem, params, self.max_iter, context.callback)
         sample, status = flag_off_grid(context.sample, outcome.status, structure)
         common = replace(context, sample=sample).common(outcome.n_iter, status)
         return evaluate(problem, outcome.state, common, rotate=True)
 
-    def _search(self, problem: Problem, panels: Panels, callback: Callback | None) -> Outcome[Params]:
+    def _search(self, problem: Problem | Banded, panels: Panels, callback: Callback | None) -> Outcome[Params]:
         """Run EM from every start that the options ask for, and keep each panel's highest likelihood."""
         structure, doubtful = problem.structure, None
         if self.start == "auto" and self.method == "em":
             factors, doubtful = first_start(panels, structure)
         else:
             factors = starting_factors(panels, structure, STARTS["pca" if self.start == "auto" else self.start])
-        outcome = self._iterate(problem, em.start(problem, panels, factors), self.max_iter, callback)
+        outcome = self._iterate(problem, _start(problem, panels, factors), self.max_iter, callback)
         if doubtful is not None and len(members := doubtful.nonzero()[:, 0]):
             best = self._with_rival_starts(*take((problem, panels, outcome), members))
             outcome = tree_map(lambda whole, part: whole.index_copy(0, members, part), outcome, best)
@@ -192,10 +196,10 @@ class DynamicFactor(Model[DynamicFit]):
             max_iter=self.max_iter,
         )
 
-    def _with_rival_starts(self, problem: Problem, panels: Panels, first: Outcome[Params]) -> Outcome[Params]:
+    def _with_rival_starts(self, problem: Problem | Banded, panels: Panels, first: Outcome[Params]) -> Outcome[Params]:
         best = _scored(problem, first)
         for name in ("weighted", "subspace"):
-            params = em.start(problem, panels, starting_factors(panels, problem.structure, STARTS[name]))
+            params = _start(problem, panels, starting_factors(panels, problem.structure, STARTS[name]))
             other = _scored(problem, self._iterate(problem, params, self.max_iter))
             best = where(other[1].isfinite() & ~(best[1] >= other[1]), other, best)
         return best[0]
@@ -208,11 +212,13 @@ class DynamicFactor(Model[DynamicFit]):
         return take(concatenate(fits), torch.cat(parts).argsort())
 
     def _iterate(
-        self, problem: Problem, params: Params, max_iter: int, callback: Callback | None = None
+        self, problem: Problem | Banded, params: Params, max_iter: int, callback: Callback | None = None
     ) -> Outcome[Params]:
         if self.method == "two-step":
-            return Outcome(params, torch.zeros_like(problem.panels.lengths), torch.zeros_like(problem.panels.lengths))
+            return Outcome(params, *params.noise.new_zeros(2, len(params.noise), dtype=torch.int64))
         limits: dict[str, Any] = {"max_iter": max_iter, "tol": self.tol, "callback": callback}
+        if isinstance(problem, Banded):
+            return banded.iterate(problem, params, accelerate=self.accelerate, **limits)
         if not self.accelerate:
             return iterate(em.step, problem, params, **limits)
         squarem = em.ACCELERATED
@@ -220,15 +226,21 @@ class DynamicFactor(Model[DynamicFit]):
         return Outcome(outcome.state.best, outcome.n_iter, outcome.status)
 
 
-def _scored(problem: Problem, outcome: Outcome[Params]) -> tuple[Outcome[Params], Tensor]:
+def _start(problem: Problem | Banded, panels: Panels, factors: Tensor) -> Params:
+    return banded.start(problem, factors) if isinstance(problem, Banded) else em.start(problem, panels, factors)
+
+
+def _scored(problem: Problem | Banded, outcome: Outcome[Params]) -> tuple[Outcome[Params], Tensor]:
     """Add the log likelihood (batch,), which is NaN where EM failed."""
-    return outcome, infer(problem, outcome.state).loglik.masked_fill(outcome.status > Status.MAX_ITER, torch.nan)
+    params = outcome.state
+    loglik = banded.smooth(problem, params)[0] if isinstance(problem, Banded) else infer(problem, params).loglik
+    return outcome, loglik.masked_fill(outcome.status > Status.MAX_ITER, torch.nan)
 
 
-def _random_start(data: tuple[Problem, Panels], streams: Streams) -> Params:
+def _random_start(data: tuple[Problem | Banded, Panels], streams: Streams) -> Params:
     problem, panels = data
     factors = starting_factors(panels, problem.structure, partial(random_factors, streams=streams))
-    return em.start(problem, panels, factors)
+    return _start(problem, panels, factors)
 
 
 def _per_name(option: str, value: Any, names: list[str], defaults: list[Any]) -> list[Any]:

@@ -16,7 +16,7 @@ from torchfactor.core.errors import LimitError
 from torchfactor.core.linalg import diagonal, eye_like, inverse_and_logdet, matvec, outer, unpack
 from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import tree_map
-from torchfactor.models.dynamic.links import Links, add_at, gap_moments, pick
+from torchfactor.models.dynamic.links import Links, add_at, gap_moments, latest_seen, pick
 from torchfactor.models.dynamic.problem import Aggregates, Params, Problem, collapse
 from torchfactor.statespace.banded.smoother import solve_banded
 
@@ -30,7 +30,7 @@ class PathSolution(NamedTuple):
 
     loglik: Tensor  # (batch,)
     means: Tensor  # (batch, time, size)
-    covariances: Tensor  # (batch, time, lags + 1, size, size) with earlier periods
+    covariances: Tensor  # (batch, time, lags + 1, size, size) with the earlier periods that each is tied to
     probed: Tensor  # (batch, time, size, probes) covariances with the probes
 
 
@@ -84,14 +84,24 @@ def solve_path(problem: Problem, params: Params, probes: Tensor | None = None) -
         right[:, rows, :factors] += signal
         deviance = deviance - 2 * noise_loglik
     else:
-        deviance = deviance + _add_links(own[:, rows], right[:, rows, :factors], problem.links, params)
+        deviance = deviance + _add_links(own[:, rows], right[:, rows, :factors], problem.links, params, fused)
     if problem.aggregates is not None:
         deviance = deviance + _add_aggregates(band, right, problem.aggregates, wide)
 
     sides = right[..., None] if probes is None else torch.cat([right[..., None], pad(probes, (0, 0, 0, slow))], -1)
-    values, logdet, inverse = solve_banded(band, sides, negative=slow, fused=fused)
+    values, logdet, inverse = solve_banded(band, sides, slow, fused, _reach(problem) if fused else None)
     loglik, size = -0.5 * (deviance + logdet - (right * values[..., 0]).sum((1, 2))), factors + slow
     return PathSolution(loglik, values[:, :, :size, 0], inverse[..., :size, :size], values[:, :, :size, 1:])
+
+
+def _reach(problem: Problem) -> Tensor | None:
+    """Return how many periods back each one is tied (batch, time), so that a long gap widens its own period alone."""
+    structure, observed = problem.structure, problem.panels.observed
+    if problem.links is None:
+        return None
+    latest = pad(latest_seen(observed), (0, 0, 1, -1), value=-1)
+    gaps = (torch.arange(latest.shape[1], device=latest.device)[:, None] - latest) * ((latest >= 0) & (observed > 0))
+    return pad(gaps, (0, 1, structure.presample, 0)).amax(-1).clamp_min(max(structure.lags, structure.window // 2))
 
 
 def _add_dynamics(band: Tensor, right: Tensor, params: Params, fused: bool) -> Tensor:
@@ -114,7 +124,7 @@ def _add_dynamics(band: Tensor, right: Tensor, params: Params, fused: bool) -> T
     return (periods - lags) * shock_logdet + initial_logdet + (score * params.initial_mean).sum(-1)
 
 
-def _add_links(band: Tensor, right: Tensor, links: Links, params: Params) -> Tensor:
+def _add_links(band: Tensor, right: Tensor, links: Links, params: Params, fused: bool) -> Tensor:
     """Add the fast series with AR(1) errors; see links.py."""
     (present, now, before, sums), distant = links.adjacent, links.distant
     batch, periods, depth, size, _ = band.shape
@@ -137,11 +147,12 @@ def _add_links(band: Tensor, right: Tensor, links: Links, params: Params) -> Ten
     weight, innovation = distant.present / rel_var, distant.now - decay * distant.before
     linked, score = pick(products, distant.series), pick(weighted, distant.series) * (weight * innovation)[..., None]
     earlier, totals = distant.period - distant.gap, linked.new_zeros(batch, periods * depth, size * size)
-    add_at(totals, distant.period * depth, linked * weight[..., None])
-    add_at(totals, distant.period * depth + distant.gap, linked * (-decay * weight)[..., None])
-    add_at(totals, earlier * depth, linked * (decay**2 * weight)[..., None])
+    add_at(totals, distant.period * depth, linked * weight[..., None], fused)
+    add_at(totals, distant.period * depth + distant.gap, linked * (-decay * weight)[..., None], fused)
+    add_at(totals, earlier * depth, linked * (decay**2 * weight)[..., None], fused)
     band += totals.view(band.shape)
-    right += add_at(add_at(score.new_zeros(right.shape), distant.period, score), earlier, -decay[..., None] * score)
+    scores = add_at(score.new_zeros(right.shape), distant.period, score, fused)
+    right += add_at(scores, earlier, -decay[..., None] * score, fused)
     variance = pick(noise, distant.series) * rel_var
     return deviance + (distant.present * ((2 * math.pi * variance).log() + innovation**2 / variance)).sum(-1)
 

@@ -18,6 +18,7 @@ from torchfactor.models.common.components import (
     starting_regression,
 )
 from torchfactor.models.common.panels import Panels
+from torchfactor.models.dynamic.banded import factors_by_block
 from torchfactor.models.dynamic.structure import Structure
 from torchfactor.models.subspace import starting_factors as subspace_factors
 
@@ -60,6 +61,8 @@ def starting_factors(panels: Panels, structure: Structure, extract: Callable[[Pa
     """Take each block's factors (batch, time, r) from what the blocks before it leave unexplained."""
     if _undivided(structure):
         return extract(panels, structure.n_factors)
+    if panels.fused:
+        return factors_by_block(panels, structure, extract)
     values, observed, parts = panels.values.clone(), panels.observed.clone(), []
     for ratio in set(structure.ratios) - {1}:  # A slow value stands in for all the rows of its period.
         same = [series for series, own in enumerate(structure.ratios) if own == ratio]

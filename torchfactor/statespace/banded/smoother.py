@@ -4,26 +4,24 @@ A band is (batch, time, lags + 1, size, size). Entry [t, l] is the block in peri
 columns; those before the first period are zero.
 """
 
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfactor.core.kernels.launch import Kernel
+from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.linalg import diagonal, eye_like, symmetric
-from torchfactor.core.random import Streams
-from torchfactor.core.trees import all_close
 
 BANDED = Kernel(
-    [Path(__file__).parent / "kernels" / "smoother.h"],
-    reals=("blocks", "right", "solution", "logdet", "inverse"),
-    sizes=("periods", "size", "lags", "columns", "negative"),
-    examples=[{}],
+    "solve_banded",
+    "statespace/banded/kernels/smoother.h",
+    reads=("blocks", "right", "reach:word"),
+    writes=("solution", "logdet", "inverse"),
+    sizes=("periods", "size", "depth", "columns"),
+    settings=("negative",),
+    shared_bytes=9216,  # Holds a front of 32 rows.
 )
-# On wider bands, matrix products overtake the kernel.
-_WIDEST_FUSED = {"cpu": 160, "cuda": 32}
 # The tensor path joins periods into groups of at least this many unknowns, for fewer and fuller launches.
 _GROUP = 16
 
@@ -34,31 +32,24 @@ class Solution(NamedTuple):
     inverse: Tensor  # the inverse's own band
 
 
-def solve_banded(blocks: Tensor, right: Tensor, negative: int = 0, fused: bool = False) -> Solution:
+def solve_banded(
+    blocks: Tensor, right: Tensor, negative: int = 0, fused: bool = False, reach: Tensor | None = None
+) -> Solution:
     """Solve a band for (batch, time, size, columns). The tensor path is differentiable in `right`.
 
     The matrix is positive definite, except that each period's last `negative` unknowns may be Lagrange
     multipliers of constraints. Each constraint must involve an unknown of its own period that no other does.
+
+    `reach` (batch, time) says how many lags of each period have blocks that are not zero. The kernel then spares
+    itself the others, and leaves zeros in their place in the inverse.
     """
-    batch, periods, depth, size, _ = blocks.shape
-    if not fused or depth * size > _WIDEST_FUSED[blocks.device.type]:
+    if not fused:
         return _by_groups(blocks, right)
+    batch, periods, depth, size, _ = blocks.shape
     result = Solution(right.new_empty(right.shape), right.new_empty(batch), blocks.new_empty(blocks.shape))
-    BANDED(
-        {},
-        blocks=blocks,
-        right=right,
-        solution=result.values,
-        logdet=result.logdet,
-        inverse=result.inverse,
-        periods=periods,
-        size=size,
-        lags=depth - 1,
-        columns=right.shape[-1],
-        negative=negative,
-        scratch=periods * size * (depth * size + 2),
-        work=periods * size * (100 + 4 * (depth * size) ** 2),
-    )
+    given: dict[str, Any] = {"periods": periods, "size": size, "depth": depth, "columns": right.shape[-1]}
+    given |= {"solution": result.values, "logdet": result.logdet, "inverse": result.inverse, "negative": negative}
+    BANDED(blocks=blocks, right=right, reach=reach, work=periods * size * (500 + 4 * (depth * size) ** 2), **given)
     return result
 
 
@@ -103,11 +94,3 @@ def _by_groups(blocks: Tensor, right: Tensor) -> Solution:
     strips = torch.stack(rows[::-1], 1).view(*grouped.shape[:3], size, 2 * span, size).transpose(3, 4)
     solution = torch.cat(values[::-1], 1).unflatten(1, (-1, size))
     return Solution(solution[:, :periods], logdet, strips[:, :, row, column].flatten(1, 2)[:, :periods])
-
-
-def agrees(device: torch.device) -> bool:
-    """Compare the two paths on a tiny problem."""
-    streams = Streams.seeded(0, 5, device)
-    blocks, right = 0.1 * streams.normal(9, 2, 2, 2), streams.normal(9, 2, 1)
-    blocks[:, :, 0], blocks[:, 0, 1] = eye_like(blocks), 0
-    return all_close(solve_banded(blocks, right, fused=True), solve_banded(blocks, right))

@@ -23,8 +23,8 @@ struct Iteration {
     bool begun;
 
     Iteration() = default;
-    // A barrier.
-    FN Iteration(const Args& args)
+    // A barrier. As a template, it lets kernels that do not iterate share headers with those that do.
+    template <class Arguments> FN Iteration(const Arguments& args)
         : progress(args.progress), latest(args.latest), trace(args.trace), first(args.first),
           until(args.first + args.steps), max_iter(args.max_iter), n_iter(0), status(MAX_ITER), tol(real(args.tol)),
           objective(not_a_number()), change(not_a_number()), begun(args.first > 0) {
