@@ -5,18 +5,14 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections import Counter
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.harness import Row, timed
 from benchmarks.panels import dynamic_panels
 from torchfactor import DynamicFactor
-from torchfactor.core.kernels.launch import Kernel
 
 _BASE: dict[str, Any] = {"batch": 192, "periods": 200, "series": 100, "factors": 2, "lags": 2}
 _CHANGES: list[dict[str, Any]] = [
@@ -51,38 +47,6 @@ def _per_iteration(batch: int, periods: int, series: int, factors: int, lags: in
     return (long - short) / (count - 1) / batch
 
 
-class _Counting(TorchDispatchMode):
-    def __init__(self) -> None:
-        super().__init__()
-        self.calls: Counter[str] = Counter()
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = func.overloadpacket.__name__
-        if name == "_local_scalar_dense":
-            self.calls["reads"] += 1
-        elif not func.is_view and "empty" not in name and "view" not in name:
-            self.calls["operators"] += 1
-        return func(*args, **(kwargs or {}))
-
-
-def _launches(backend: str, errors: str) -> Row:
-    """Count by the difference between two fits, with the kernels that serve CPUs alone switched off."""
-    data, counts = dynamic_panels(8, 200, 100, missing=0.1), []
-    for iterations in (3, 6):
-        with (
-            mock.patch("torchfactor.statespace.kalman.products.suits", return_value=False),
-            mock.patch("torchfactor.core.linalg._suits_kernel", return_value=False),
-            mock.patch.object(Kernel, "__call__", autospec=True, side_effect=Kernel.__call__) as kernels,
-            _Counting() as counting,
-        ):
-            DynamicFactor(2, 2, errors, max_iter=iterations, tol=0).fit(data, device="cpu", backend=backend)
-        counts.append(counting.calls + Counter(kernels=kernels.call_count))
-    each = {name: (counts[1][name] - counts[0][name]) / 3 for name in ("operators", "kernels", "reads")}
-    note = f"{each['kernels']:g} of them ours; {each['reads']:g} read from the device"
-    work = f"Launches per iteration as on CUDA, {backend} path, {errors} errors"
-    return Row(work, each["operators"] + each["kernels"], unit="launches", note=note)
-
-
 def _first_calls() -> list[Row]:
     with tempfile.TemporaryDirectory() as cache:
         command, environment = [sys.executable, "-c", _FIRST_CALL], os.environ | {"WARP_CACHE_PATH": cache}
@@ -105,8 +69,9 @@ def run() -> list[Row]:
 
     square, stream = torch.ones(2048, 2048, dtype=torch.float64), torch.ones(2**26, dtype=torch.float64)
     peak, bandwidth = 2 * 2048**3 / timed(lambda: square @ square)[0], 2**29 / timed(stream.sum)[0]
-    # Two passes over the cells with five multiply-adds each, and about 550 a period in the smoother.
-    flops, traffic = 2 * 200 * (2 * 5 * 100 + 550) / rows[0].ours, 2 * 8 * 200 * 100 / rows[0].ours
+    # Two passes over the cells with five multiply-adds each, of which the first reads them from memory, and about 550
+    # a period in the smoother.
+    flops, traffic = 2 * 200 * (2 * 5 * 100 + 550) / rows[0].ours, 8 * 200 * 100 / rows[0].ours
     rows += [
         Row(
             "Arithmetic at the first shape",
@@ -121,5 +86,4 @@ def run() -> list[Row]:
             note=f"{traffic / bandwidth:.0%} of the {bandwidth / 1e9:.0f} of a large sum",
         ),
     ]
-    rows += [_launches("fused", "white"), _launches("fused", "ar1"), _launches("tensor", "white")]
     return rows + _first_calls()

@@ -14,6 +14,7 @@ from tests.models.contract import Contract, assert_same_fit, factor_panels
 from tests.models.dynamic.cases import CASES, model_for, monthly_frame, peer_results, stationary
 from tests.statespace.dense import condition, joint_states
 from torchfactor import DynamicFactor, Status
+from torchfactor.core.kernels import kernel
 from torchfactor.core.linalg import companion
 from torchfactor.models.dynamic import em
 from torchfactor.models.dynamic.precision import solve_path
@@ -146,6 +147,21 @@ def test_the_reported_rotation_keeps_the_likelihood_and_the_factors(errors, bloc
     assert (fit.loadings.sum(0) > 0).all()
     if blocks:
         assert not fit.loadings[-1, 1:].any() and not fit.transition[-1, 4:].any()
+
+
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_the_kernel_follows_the_tensor_path_across_launches_and_uneven_panels(monkeypatch, accelerate):
+    data = factor_panels(11, 43, 21)
+    data[0, 20], data[1, :, :9], data[2, 5, 3] = torch.nan, factor_panels(1, 43, 9, missing=0)[0], 0
+    panels, seen = [panel[: 43 - 2 * number] for number, panel in enumerate(data)], {"fused": [], "tensor": []}
+    model = DynamicFactor(2, 2, standardize=False, accelerate=accelerate, tol=1e-4)
+    whole = model.fit(panels, device="cpu")
+    monkeypatch.setattr(kernel, "steps_per_launch", lambda *_: 2)
+    fits = {name: model.fit(panels, device="cpu", backend=name, callback=seen[name].append) for name in seen}
+    assert len(whole.n_iter.unique()) > 2
+    assert_same_fit(fits["fused"], fits["tensor"], 1e-8)
+    assert_same_fit(fits["fused"], whole, 1e-14)
+    assert_allclose(*(torch.stack([progress.objective for progress in shown]) for shown in seen.values()), rtol=1e-11)
 
 
 def test_refitting_continues_from_the_parameters():

@@ -11,7 +11,7 @@ from tests.statespace.dense import condition, joint_states
 from torchfactor import StateSpace
 from torchfactor.core.linalg import packed_outer
 from torchfactor.core.trees import all_close
-from torchfactor.statespace.kalman import fused, tensor
+from torchfactor.statespace.kalman import tensor
 from torchfactor.statespace.kalman.collapsed import Collapsed
 
 EXACT = {"rtol": 0, "atol": 1e-8}
@@ -156,16 +156,22 @@ def test_impossible_models_are_refused(change, message):
         StateSpace(**(member(params, 0)[0] | change)).loglik(data[0])
 
 
-def test_companion_form_sums_agree_between_paths_at_unequal_lengths(device):
-    assert fused.agrees(torch.device(device))
-    generator = torch.Generator().manual_seed(0)
-    loads, transition = (torch.randn(s, generator=generator, dtype=torch.float64) for s in [(9, 20, 2), (9, 2, 4)])
-    lengths = torch.arange(12, 21)
-    loads = loads * (torch.arange(20) < lengths[:, None])[..., None]
-    identity = torch.eye(4, dtype=torch.float64).expand(9, 4, 4)
-    model = Collapsed(packed_outer(loads, loads), loads, transition / 5, identity[:, :2, :2], identity[:, 0], identity)
-    assert all_close(fused.expectations(model, lengths), tensor.expectations(model, lengths))
+def test_the_tensor_path_never_reads_its_data():
+    unit = torch.eye(4, dtype=torch.float64).expand(3, 4, 4)
+    loads = torch.ones(3, 20, 2, dtype=torch.float64)
+    model = Collapsed(packed_outer(loads, loads), loads, unit[:, :2] / 2, unit[:, :2, :2], unit[:, 0], unit)
     assert run_without_data(tensor.smoothed, model)["linalg_lu_factor_ex"] == 20
+
+
+@pytest.mark.slow
+def test_a_large_explosive_state_agrees_between_paths_over_a_long_sample():
+    rng = np.random.default_rng(0)
+    rotation, data = np.linalg.qr(rng.normal(size=(11, 11)))[0], rng.normal(size=(400, 13))
+    data[:100][rng.random((100, 13)) < 0.3] = np.nan
+    given = {"design": rng.normal(size=(13, 11)), "observation_var": np.ones(13), "state_intercept": np.ones(11)}
+    model = StateSpace(**given, transition=1.2 * rotation, state_cov=np.eye(11), initial_cov=np.eye(11))
+    for method in (model.filter, model.smooth):
+        assert all_close(method(data, backend="fused"), method(data, backend="tensor"))
 
 
 def test_a_cholesky_factor_is_not_taken_for_a_covariance():

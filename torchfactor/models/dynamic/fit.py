@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.kernels.backend import use_fused
-from torchfactor.core.linalg import diagonal, outer, unpack
+from torchfactor.core.linalg import diagonal, unpack
 from torchfactor.core.loop import Callback
 from torchfactor.core.normal import critical_value
 from torchfactor.core.options import require_flag, require_int, require_real
@@ -25,16 +25,15 @@ from torchfactor.models.common.inputs import Data, Input
 from torchfactor.models.common.likelihood_fit import LikelihoodFit
 from torchfactor.models.common.panels import Sample, over_time
 from torchfactor.models.common.summary import frame
-from torchfactor.models.dynamic import banded, news
-from torchfactor.models.dynamic.banded import Banded
+from torchfactor.models.dynamic import news
 from torchfactor.models.dynamic.bootstrap import Bands, percentiles, resample
 from torchfactor.models.dynamic.calibration import Moments, multiples, without_bias
-from torchfactor.models.dynamic.infer import infer
 from torchfactor.models.dynamic.links import pick
-from torchfactor.models.dynamic.predict import expected_cells, predict_rows, problem_of
-from torchfactor.models.dynamic.problem import Params, Problem, aggregate, flag_off_grid, weight_matrix
+from torchfactor.models.dynamic.predict import expected_cells, predict_rows
+from torchfactor.models.dynamic.problem import Estimate, Params, aggregate, flag_off_grid, weight_matrix
 from torchfactor.models.dynamic.responses import respond
 from torchfactor.models.dynamic.rotation import normalise
+from torchfactor.models.dynamic.routes import smooth
 from torchfactor.models.dynamic.structure import GLOBAL, Structure
 
 if TYPE_CHECKING:
@@ -124,13 +123,7 @@ class DynamicFit(LikelihoodFit):
         fits, fused = with_data(fits, new), self._fused
         sample, status = flag_off_grid(fits.sample, fits.status, self.structure)
         common = Context(self.model, sample, fused, None).common(fits.n_iter, status)
-        problem: Problem | Banded
-        if fused and not self.structure.plain:
-            problem, params = banded.arrange(sample, torch.zeros_like(sample.mean), self.structure), fits._params()
-        else:
-            problem = problem_of(sample.standardized(), self.structure, fused, new.lengths)
-            params = fits._params().reordered(self.structure.order)
-        result = evaluate(problem, params, common, rotate=False)
+        result = assemble(smooth(sample, fits._params(), self.structure, fused), self.structure, common, rotate=False)
         return delivered(replace(result, floored=fits.floored), new.batched)
 
     def refit(self, data: Data, *, callback: Callback | None = None, **options: Any) -> "DynamicFit":
@@ -212,8 +205,8 @@ class DynamicFit(LikelihoodFit):
 
     @property
     def _fused(self) -> bool:
-        # The fit may have moved to a GPU on which the kernels have not yet checked themselves.
-        return use_fused(self.backend, self.status.device, self.model._kernels_agree)
+        # The fit may have moved to a device that has no kernels.
+        return use_fused(self.backend, self.status.device)
 
     def _like_self(self, tree: Any) -> Any:
         return tree if self.batched else unbatched(tree)
@@ -274,39 +267,32 @@ class DynamicFit(LikelihoodFit):
         return super()._figures() | {"factors": with_bands}
 
 
-def evaluate(problem: Problem | Banded, params: Params, common: dict[str, Any], *, rotate: bool) -> DynamicFit:
-    """Smooth at the final parameters, whose series are in the order of EM, and assemble the result."""
-    structure, size, floored = problem.structure, problem.structure.n_factors, params.noise <= problem.floor
-    if isinstance(problem, Banded):
-        (loglik, path, second), fused = banded.smooth(problem, params), True
-    else:
-        (loglik, means, second, _, whole), fused = infer(problem, params), problem.panels.fused
-        path, floored = means if whole is None else whole.means, floored[:, structure.user_order]
-        params = params.reordered(structure.user_order)
-    presample, second, lengths = path.shape[1] - second.shape[1], unpack(second), common["sample"].lengths
-    covariances = second - outer(path[:, presample:, :size], path[:, presample:, :size])
+def assemble(found: Estimate, structure: Structure, common: dict[str, Any], *, rotate: bool) -> DynamicFit:
+    """Make the result, at the reported rotation or at that of the parameters."""
+    params, path, second, size = found.params, found.path, found.second, structure.n_factors
+    presample = path.shape[1] - second.shape[1]
+    factors, early = path[:, presample:, :size], path[:, :presample]
     if rotate:
-        in_sample = (torch.arange(second.shape[1], device=lengths.device) < lengths[:, None, None]).to(second.dtype)
-        average = (in_sample @ second.flatten(2)).view(-1, size, size) / lengths[:, None, None]
-        params, rotation = normalise(params, average, structure, fused)
-        path = torch.cat([path[..., :size] @ rotation.mT, path[..., size:]], -1)
-        variances = covariances.flatten(2) @ outer(rotation, rotation).flatten(2).mT
+        lengths, fused = common["sample"].lengths, common["backend"] == "fused"
+        params, forward, factors, errors = normalise(params, factors, second, lengths, structure, fused)
+        if presample:
+            early = torch.cat([early[..., :size] @ forward.mT, early[..., size:]], -1)
     else:
-        variances = diagonal(covariances)
+        errors = (diagonal(unpack(second)) - factors.square()).clamp_min(0).sqrt()
     return DynamicFit(
         **common,
-        factors=path[:, presample:, :size].contiguous(),
+        factors=factors.contiguous(),
         loadings=params.loadings,
-        loglik=loglik,
-        standard_errors=variances.clamp_min(0).sqrt(),
+        loglik=found.loglik,
+        standard_errors=errors.contiguous(),
         idiosyncratic_var=params.noise,
         idiosyncratic_ar=params.persistence,
-        floored=floored,
+        floored=found.floored,
         transition=params.transition,
         state_cov=params.state_cov,
         initial_mean=params.initial_mean,
         initial_cov=params.initial_cov,
         latent=path[:, presample:, size:].contiguous(),
-        presample=path[:, :presample].contiguous(),
+        presample=early.contiguous(),
         structure=structure,
     )

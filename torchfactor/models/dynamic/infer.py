@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchfactor.core.linalg import outer, pack
 from torchfactor.models.dynamic.precision import solve_path
 from torchfactor.models.dynamic.problem import Params, Problem, collapse
-from torchfactor.statespace.kalman import fused, tensor
+from torchfactor.statespace.kalman import tensor
 from torchfactor.statespace.kalman.collapsed import Collapsed, TransitionSums
 
 
@@ -39,8 +39,7 @@ def infer(problem: Problem, params: Params) -> Posterior:
 def _by_kalman(problem: Problem, params: Params) -> Posterior:
     information, signal, noise_loglik = collapse(problem, params)
     model = Collapsed(information, signal, params.transition, params.state_cov, params.initial_mean, params.initial_cov)
-    engine = fused if problem.panels.fused else tensor
-    loglik, means, second, sums = engine.expectations(model, problem.panels.lengths)
+    loglik, means, second, sums = tensor.expectations(model, problem.panels.lengths)
     return Posterior(loglik + noise_loglik, means, second, sums)
 
 

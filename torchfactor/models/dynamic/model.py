@@ -10,29 +10,28 @@ from torch import Tensor
 
 from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import check_state_size
-from torchfactor.core.loop import Callback, Outcome, iterate
+from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice, require_flag, require_int
 from torchfactor.core.random import Streams
 from torchfactor.core.status import Status
 from torchfactor.core.trees import concatenate, take, tree_map, where
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.blocks import freeze_blocks, resolve_blocks
-from torchfactor.models.common.components import variance_floor
+from torchfactor.models.common.components import sample_components
 from torchfactor.models.common.copies import warn_if_factors_copy
 from torchfactor.models.common.dating import warn_if_dated_by_first_month, warn_if_periods_skipped
 from torchfactor.models.common.explosive import warn_if_explosive
 from torchfactor.models.common.inputs import Input, Labels
-from torchfactor.models.common.panels import Panels
+from torchfactor.models.common.panels import Moments, Panels
 from torchfactor.models.common.restarts import best_of_starts, check_restarts, random_factors
-from torchfactor.models.dynamic import banded, em
-from torchfactor.models.dynamic.banded import Banded
-from torchfactor.models.dynamic.fit import DynamicFit, evaluate
-from torchfactor.models.dynamic.infer import infer
+from torchfactor.models.dynamic import fused, routes
+from torchfactor.models.dynamic.fit import DynamicFit, assemble
 from torchfactor.models.dynamic.precision import similar_bands
-from torchfactor.models.dynamic.problem import Params, Problem, arrange, flag_off_grid
-from torchfactor.models.dynamic.starts import STARTS, first_start, starting_factors
+from torchfactor.models.dynamic.problem import Estimate, Params, Problem, flag_off_grid
+from torchfactor.models.dynamic.routes import Arranged
+from torchfactor.models.dynamic.starts import STARTS, first_start, starting_factors, undivided
 from torchfactor.models.dynamic.structure import AGGREGATIONS, GLOBAL, FactorBlock, Structure, series_weights
-from torchfactor.statespace.kalman import fused
+from torchfactor.statespace.kalman.fused import LARGEST_STATE
 
 
 @dataclass(frozen=True)
@@ -144,63 +143,57 @@ class DynamicFactor(Model[DynamicFit]):
         """Fit without judging the data or the result, as suits resamples."""
         structure = self._structure(given.labels)
         states = structure.n_factors * structure.lags if structure.plain else 0
-        if backend == "fused" and states > fused.LARGEST_STATE:
-            raise OptionError(f"backend='fused' stops at {fused.LARGEST_STATE} states (factors times lags)")
-        if backend == "auto" and not fused.wins(states, given.data.device):
-            backend = "tensor"
-        return super()._fit(given, backend, callback)
+        if backend == "fused" and states > LARGEST_STATE:
+            raise OptionError(f"backend='fused' stops at {LARGEST_STATE} states (factors times lags)")
+        return super()._fit(given, "tensor" if backend == "auto" and states > LARGEST_STATE else backend, callback)
 
-    @staticmethod
-    def _kernels_agree(device: torch.device) -> bool:
-        return fused.agrees(device)
+    def _estimate_screened(self, moments: Moments, context: Context) -> DynamicFit:
+        """Leave the data as they are, if kernels that read them so do all the work."""
+        structure, start = self._structure(context.sample.labels), context.carried
+        usual_start = self.start == "pca" and self.n_starts == 1 and undivided(structure)
+        if not (context.fused and structure.plain and (usual_start or start is not None)):
+            return super()._estimate_screened(moments, context)
+        start = sample_components(context.sample, structure.n_factors)[0] if start is None else start
+        problem = fused.arrange(context.sample, structure, floor=True)
+        return _result(self._run((problem, None), start, self.max_iter, context.callback), structure, context)
 
     def _estimate(self, panels: Panels, context: Context) -> DynamicFit:
         structure = self._structure(context.sample.labels)
-        problem: Problem | Banded
-        if panels.fused and not structure.plain:
-            problem = banded.arrange(context.sample, variance_floor(panels), structure)
-        else:
-            problem = arrange(panels, variance_floor(panels), structure)
-            if context.callback is None and len(parts := similar_bands(problem)) > 1:
-                return self._estimate_in_parts(panels, context, parts)
+        problem = routes.arrange_for_em(context.sample, panels, structure)
+        if isinstance(problem, Problem) and context.callback is None and len(parts := similar_bands(problem)) > 1:
+            return self._estimate_in_parts(panels, context, parts)
         if context.carried is None:
-            outcome = self._search(problem, panels, context.callback)
-        else:
-            params = context.carried if isinstance(problem, Banded) else context.carried.reordered(structure.order)
-            params = params._replace(noise=torch.maximum(params.noise, problem.floor))
-            outcome = self._iterate(problem, params, self.max_iter, context.callback)
-        sample, status = flag_off_grid(context.sample, outcome.status, structure)
-        common = replace(context, sample=sample).common(outcome.n_iter, status)
-        return evaluate(problem, outcome.state, common, rotate=True)
+            return _result(self._search(problem, panels, context.callback), structure, context)
+        return _result(self._run((problem, None), context.carried, self.max_iter, context.callback), structure, context)
 
-    def _search(self, problem: Problem | Banded, panels: Panels, callback: Callback | None) -> Outcome[Params]:
+    def _search(self, problem: Arranged, panels: Panels, callback: Callback | None) -> Estimate:
         """Run EM from every start that the options ask for, and keep each panel's highest likelihood."""
         structure, doubtful = problem.structure, None
         if self.start == "auto" and self.method == "em":
             factors, doubtful = first_start(panels, structure)
         else:
             factors = starting_factors(panels, structure, STARTS["pca" if self.start == "auto" else self.start])
-        outcome = self._iterate(problem, _start(problem, panels, factors), self.max_iter, callback)
+        found = self._run((problem, panels), factors, self.max_iter, callback)
         if doubtful is not None and len(members := doubtful.nonzero()[:, 0]):
-            best = self._with_rival_starts(*take((problem, panels, outcome), members))
-            outcome = tree_map(lambda whole, part: whole.index_copy(0, members, part), outcome, best)
+            best = self._with_rival_starts(*take((problem, panels, found), members))
+            found = tree_map(lambda whole, part: whole.index_copy(0, members, part), found, best)
         if self.n_starts == 1:
-            return outcome
+            return found
         return best_of_starts(
-            lambda data, params, limit: _scored(data[0], self._iterate(data[0], params, limit)),
+            lambda data, start, limit: _scored(self._run(data, start, limit)),
             _random_start,
             (problem, panels),
-            _scored(problem, outcome),
+            _scored(found),
             n_starts=self.n_starts,
             seed=self.seed,
             max_iter=self.max_iter,
         )
 
-    def _with_rival_starts(self, problem: Problem | Banded, panels: Panels, first: Outcome[Params]) -> Outcome[Params]:
-        best = _scored(problem, first)
+    def _with_rival_starts(self, problem: Arranged, panels: Panels, first: Estimate) -> Estimate:
+        best = _scored(first)
         for name in ("weighted", "subspace"):
-            params = _start(problem, panels, starting_factors(panels, problem.structure, STARTS[name]))
-            other = _scored(problem, self._iterate(problem, params, self.max_iter))
+            factors = starting_factors(panels, problem.structure, STARTS[name])
+            other = _scored(self._run((problem, panels), factors, self.max_iter))
             best = where(other[1].isfinite() & ~(best[1] >= other[1]), other, best)
         return best[0]
 
@@ -211,36 +204,34 @@ class DynamicFactor(Model[DynamicFit]):
             fits.append(self._estimate(part, replace(context, sample=sample, carried=carried)))
         return take(concatenate(fits), torch.cat(parts).argsort())
 
-    def _iterate(
-        self, problem: Problem | Banded, params: Params, max_iter: int, callback: Callback | None = None
-    ) -> Outcome[Params]:
+    def _run(
+        self,
+        data: tuple[Arranged, Panels | None],
+        start: Tensor | Params,
+        max_iter: int,
+        callback: Callback | None = None,
+    ) -> Estimate:
         if self.method == "two-step":
-            return Outcome(params, *params.noise.new_zeros(2, len(params.noise), dtype=torch.int64))
-        limits: dict[str, Any] = {"max_iter": max_iter, "tol": self.tol, "callback": callback}
-        if isinstance(problem, Banded):
-            return banded.iterate(problem, params, accelerate=self.accelerate, **limits)
-        if not self.accelerate:
-            return iterate(em.step, problem, params, **limits)
-        squarem = em.ACCELERATED
-        outcome = iterate(squarem.step, problem, squarem.start(params), distance=squarem.distance, **limits)
-        return Outcome(outcome.state.best, outcome.n_iter, outcome.status)
+            found = routes.estimate(*data, start, max_iter=0, tol=0.0, accelerate=False)
+            return found._replace(status=torch.zeros_like(found.status))
+        return routes.estimate(
+            *data, start, max_iter=max_iter, tol=self.tol, accelerate=self.accelerate, callback=callback
+        )
 
 
-def _start(problem: Problem | Banded, panels: Panels, factors: Tensor) -> Params:
-    return banded.start(problem, factors) if isinstance(problem, Banded) else em.start(problem, panels, factors)
+def _result(found: Estimate, structure: Structure, context: Context) -> DynamicFit:
+    sample, status = flag_off_grid(context.sample, found.status, structure)
+    return assemble(found, structure, replace(context, sample=sample).common(found.n_iter, status), rotate=True)
 
 
-def _scored(problem: Problem | Banded, outcome: Outcome[Params]) -> tuple[Outcome[Params], Tensor]:
+def _scored(found: Estimate) -> tuple[Estimate, Tensor]:
     """Add the log likelihood (batch,), which is NaN where EM failed."""
-    params = outcome.state
-    loglik = banded.smooth(problem, params)[0] if isinstance(problem, Banded) else infer(problem, params).loglik
-    return outcome, loglik.masked_fill(outcome.status > Status.MAX_ITER, torch.nan)
+    return found, found.loglik.masked_fill(found.status > Status.MAX_ITER, torch.nan)
 
 
-def _random_start(data: tuple[Problem | Banded, Panels], streams: Streams) -> Params:
+def _random_start(data: tuple[Arranged, Panels], streams: Streams) -> Tensor:
     problem, panels = data
-    factors = starting_factors(panels, problem.structure, partial(random_factors, streams=streams))
-    return _start(problem, panels, factors)
+    return starting_factors(panels, problem.structure, partial(random_factors, streams=streams))
 
 
 def _per_name(option: str, value: Any, names: list[str], defaults: list[Any]) -> list[Any]:

@@ -6,6 +6,7 @@ Slow series aggregate as in Mariano and Murasawa (2003). C_t and d_t are as in `
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -16,7 +17,6 @@ from torchfactor.models.common.components import collapse_series
 from torchfactor.models.common.panels import Panels, Sample
 from torchfactor.models.dynamic.links import Links, find_links
 from torchfactor.models.dynamic.structure import Structure
-from torchfactor.statespace.kalman import products
 
 
 class Params(NamedTuple):
@@ -34,6 +34,18 @@ class Params(NamedTuple):
         if order == sorted(order):
             return self
         return Params(self.loadings[:, order], self.noise[:, order], self.persistence[:, order], *self[3:])
+
+
+class Estimate(NamedTuple):
+    """Where EM ended, with the series in the user's order, and the factors given the data at those parameters."""
+
+    params: Params
+    floored: Tensor  # (batch, series) bool: whose variance is at its floor
+    loglik: Tensor  # (batch,)
+    path: Tensor  # (batch, presample + time, size) the means of the factors and of the slow series' values
+    second: Tensor  # (batch, time, r (r + 1) / 2) the factors' packed expected outer products
+    n_iter: Tensor  # (batch,)
+    status: Tensor  # (batch,)
 
 
 class Restrictions(NamedTuple):
@@ -60,7 +72,6 @@ class Aggregates(NamedTuple):
 
 class Problem(NamedTuple):
     panels: Panels  # the fast series
-    gapped: Tensor | None  # their values with NaN where missing, if the kernel forms their products
     floor: Tensor  # (batch, series) the least innovation variance
     links: Links | None  # with AR(1) errors
     aggregates: Aggregates | None
@@ -78,10 +89,7 @@ def arrange(panels: Panels, floor: Tensor, structure: Structure) -> Problem:
         values, observed, counts, squares = (tensor[..., structure.fast] for tensor in columns)
         panels = replace(panels, values=values, observed=observed, counts=counts, squares=squares)
     links = find_links(panels) if structure.autoregressive else None
-    gapped = None
-    if links is None and panels.fused and products.suits(panels.values, structure.n_factors):
-        gapped = panels.values if panels.balanced else panels.values / panels.observed
-    return Problem(panels, gapped, floor, links, aggregates, _restrictions(structure, floor), structure)
+    return Problem(panels, floor, links, aggregates, _restrictions(structure, floor), structure)
 
 
 def flag_off_grid(sample: Sample, status: Tensor, structure: Structure) -> tuple[Sample, Tensor]:
@@ -98,8 +106,6 @@ def collapse(problem: Problem, params: Params) -> tuple[Tensor, Tensor, Tensor]:
     """Sum out fast series with white errors; return C_t, d_t and the data's log likelihood as pure noise."""
     panels, fast = problem.panels, len(problem.structure.fast)
     loadings, noise = params.loadings[:, :fast], params.noise[:, :fast]
-    if problem.gapped is not None:
-        return products.collapse(problem.gapped, loadings, noise)
     return collapse_series(panels, loadings, noise)
 
 
@@ -132,13 +138,25 @@ def _aggregates(panels: Panels, structure: Structure) -> Aggregates:
     return Aggregates(values, observed, earlier, later, covered.to(values.dtype))
 
 
-def _restrictions(structure: Structure, like: Tensor) -> Restrictions | None:
+def free_coefficients(structure: Structure, like: Tensor) -> dict[str, Tensor | None]:
+    """Return the kernels' tables `free_loadings` (r, series) and `free_transition` (r, m); None if all are free."""
     series, size = len(structure.ratios), structure.n_factors
     if len(structure.blocks) == 1 and len(structure.blocks[0].members) == series:
-        return None
-    loadings, transition = like.new_zeros(series, size), like.new_zeros(size, structure.lags, size)
+        return {"free_loadings": None, "free_transition": None}
+    loadings, transition = np.zeros((size, series)), np.zeros((size, structure.lags, size))
     for block, span in zip(structure.blocks, structure.spans, strict=True):
-        loadings[list(block.members), span] = 1
+        loadings[span, list(block.members)] = 1
         transition[span, : block.lags, span] = 1
-    free = Restrictions(loadings[structure.order], transition.flatten(1), transition[:, 0].contiguous())
+    both = like.new_tensor(np.concatenate([loadings.ravel(), transition.ravel()]))
+    return {
+        "free_loadings": both[: loadings.size].view(size, -1),
+        "free_transition": both[loadings.size :].view(size, -1),
+    }
+
+
+def _restrictions(structure: Structure, like: Tensor) -> Restrictions | None:
+    loadings, transition = free_coefficients(structure, like).values()
+    if loadings is None or transition is None:
+        return None
+    free = Restrictions(loadings.mT[structure.order], transition, transition[:, : len(transition)].contiguous())
     return tree_map(lambda mask: mask.expand(len(like), *mask.shape), free)

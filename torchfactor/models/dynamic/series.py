@@ -14,7 +14,6 @@ from torchfactor.core.linalg import narrow_product, outer, pack, packed_outer, s
 from torchfactor.models.dynamic.infer import Path, Posterior
 from torchfactor.models.dynamic.links import Links, add_at, gap_moments, pick
 from torchfactor.models.dynamic.problem import Params, Problem
-from torchfactor.statespace.kalman.products import accumulate
 
 MAX_PERSISTENCE = 0.999
 
@@ -67,11 +66,8 @@ def restricted_solve(gram: Tensor, cross: Tensor, free: Tensor, fused: bool) -> 
 
 def _white_moments(problem: Problem, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     panels, second = problem.panels, posterior.second
-    if problem.gapped is not None:
-        gram, cross = accumulate(problem.gapped, posterior.means, second)
-    else:
-        gram = second.sum(1, keepdim=True) if panels.balanced else narrow_product(panels.observed.mT, second)
-        cross = narrow_product(panels.values.mT, posterior.means)
+    gram = second.sum(1, keepdim=True) if panels.balanced else narrow_product(panels.observed.mT, second)
+    cross = narrow_product(panels.values.mT, posterior.means)
     if problem.aggregates is None or posterior.path is None:
         return gram, cross, panels.squares, panels.counts
     covered = problem.aggregates.covered

@@ -45,7 +45,7 @@ STARTS = {"pca": _principal_factors, "weighted": _weighted_factors, "subspace": 
 def first_start(panels: Panels, structure: Structure) -> tuple[Tensor, Tensor]:
     """Return the start "pca", and whether each panel (batch,) deserves the other starts too."""
     count = structure.n_factors
-    if not _undivided(structure) or count >= panels.values.shape[-1]:
+    if not undivided(structure) or count >= panels.values.shape[-1]:
         return starting_factors(panels, structure, _principal_factors), torch.ones_like(
             panels.lengths, dtype=torch.bool
         )
@@ -59,7 +59,7 @@ def first_start(panels: Panels, structure: Structure) -> tuple[Tensor, Tensor]:
 
 def starting_factors(panels: Panels, structure: Structure, extract: Callable[[Panels, int], Tensor]) -> Tensor:
     """Take each block's factors (batch, time, r) from what the blocks before it leave unexplained."""
-    if _undivided(structure):
+    if undivided(structure):
         return extract(panels, structure.n_factors)
     if panels.fused:
         return factors_by_block(panels, structure, extract)
@@ -80,5 +80,6 @@ def starting_factors(panels: Panels, structure: Structure, extract: Callable[[Pa
     return torch.cat(parts, -1)
 
 
-def _undivided(structure: Structure) -> bool:
+def undivided(structure: Structure) -> bool:
+    """Say whether all factors load on all series, and those have one frequency."""
     return not structure.slow and [len(block.members) for block in structure.blocks] == [len(structure.ratios)]

@@ -27,8 +27,9 @@ from torchfactor.core.linalg import (
 from torchfactor.core.options import require_int
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import leaves, rebuilt, repeat, tree_map, unbatched
-from torchfactor.statespace.kalman import fused, products, tensor
+from torchfactor.statespace.kalman import fused, tensor
 from torchfactor.statespace.kalman.collapsed import Collapsed, Filtered, Prediction, Smoothed
+from torchfactor.statespace.kalman.fused import Uncollapsed
 
 T = TypeVar("T")
 
@@ -195,7 +196,7 @@ class StateSpace:
         gradient = torch.is_grad_enabled() and any(value.requires_grad for value in leaves((params, data)))
         if backend == "fused" and (gradient or states > fused.LARGEST_STATE):
             raise OptionError(f"backend='fused' gives no gradients, and stops at {fused.LARGEST_STATE} states")
-        kernels = use_fused(backend, data.device, fused.agrees, faster=not gradient and fused.wins(states, data.device))
+        kernels = use_fused(backend, data.device, faster=not gradient and states <= fused.LARGEST_STATE)
         params = {name: value.expand(batch, *value.shape[-len(_AXES[name]) :]) for name, value in params.items()}
         return _Call(params, data.expand(batch, -1, -1), fused if kernels else tensor, bool(lengths))
 
@@ -233,18 +234,17 @@ def _require_possible(params: dict[str, Tensor], data: Tensor) -> None:
         raise OptionError("the noise must have positive variance; DiffuseStateSpace takes series without noise")
 
 
-def _collapse(call: _Call) -> tuple[Collapsed, Tensor]:
-    """Sum out the series; also return the log likelihood (batch,) of the data as pure noise."""
+def _collapse(call: _Call) -> tuple[Collapsed | Uncollapsed, Tensor]:
+    """Sum out the series, or leave that to the kernel; also return what the recursion's likelihood (batch,) lacks."""
     params, data = call.params, call.data
     if "observation_intercept" in params:
         data = data - params["observation_intercept"][:, None]
-    if call.path is fused and "observation_var" in params and products.suits(data, params["design"].shape[-1]):
-        information, signal, noise_loglik = products.collapse(data, params["design"], params["observation_var"])
-    else:
-        information, signal, noise_loglik = _series_products(params, data)
     intercept = params["state_intercept"][:, None] if "state_intercept" in params else None
-    first = (params["initial_mean"], params["initial_cov"])
-    return Collapsed(information, signal, params["transition"], params["state_cov"], *first, intercept), noise_loglik
+    states = (params["transition"], params["state_cov"], params["initial_mean"], params["initial_cov"], intercept)
+    if call.path is fused and "observation_var" in params:
+        return Uncollapsed(data, params["design"], params["observation_var"], *states), data.new_zeros(len(data))
+    information, signal, noise_loglik = _series_products(params, data)
+    return Collapsed(information, signal, *states), noise_loglik
 
 
 def _series_products(params: dict[str, Tensor], data: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,28 +1,34 @@
 // The parameters of em.py in scratch, their coordinates for SQUAREM, and the M-step of the factors' VAR
 // (Shumway and Stoffer 1982). There are r factors, and m = r * lags states.
 #include "core/kernels/library/dense.h"
+#include "core/kernels/library/logarithm.h"
 #include "core/kernels/library/small.h"
 #include "core/kernels/library/squarem.h"
 
 constexpr real MAX_PERSISTENCE = 0.999;  // as in series.py
 
-// Views of one flat vector, whose length `state_size` in fused.py repeats. The padding is one in `noise` and zero
-// elsewhere, and an M-step must keep it so.
+// Views of one flat vector. Its rows are padded to a CPU's packs on CUDA too, so that the state of a fit has the same
+// layout on both. The padding is one in `noise` and zero elsewhere, and an M-step must keep it so.
 struct Params {
     int series, factors, states, size;
     bool autoregressive;
     Span<real> cells;
-    Matrix loadings;               // (r, series)
-    Span<real> noise, persistence; // (series); the second only with AR(1) errors
-    Matrix transition, state_cov;  // (r, m) and (r, r)
-    Span<real> floor;              // (series) the least noise
+    Matrix loadings;                // (r, series)
+    Span<real> noise, persistence;  // (series); the second only with AR(1) errors
+    Matrix transition, state_cov;   // (r, m) and (r, r)
+    Span<real> floor;               // (series) the least noise
+
+    static FN int whole(int count) { return (count + 7) / 8 * 8; }
 
     Params() = default;
     FN Params(Arena& arena, int n, int r, int m, bool ar1)
-        : series(n), factors(r), states(m), size((r + 1 + ar1) * padded(n) + r * (padded(m) + padded(r))),
-          autoregressive(ar1), cells(arena.claim(size)), loadings{cells, padded(n)}, noise(cells + r * padded(n)),
-          persistence(noise + padded(n)), transition{persistence + ar1 * padded(n), padded(m)},
-          state_cov{transition.cells + r * padded(m), padded(r)}, floor(arena.claim(padded(n))) {}
+        : series(n), factors(r), states(m), size((r + 1 + ar1) * whole(n) + r * (whole(m) + whole(r))),
+          autoregressive(ar1), cells(arena.claim(size)), loadings{cells, whole(n)}, noise(cells + r * whole(n)),
+          persistence(noise + whole(n)), transition{persistence + ar1 * whole(n), whole(m)},
+          state_cov{transition.cells + r * whole(m), whole(r)}, floor(arena.claim(padded(n))) {}
+
+    // Set the padding, and all else with it. A barrier.
+    FN void clear() const { fill(cells, size, 0), fill(noise, whole(series), 1); }
 
     // From and to one member's tensors of `Params` in problem.py. All are barriers.
     FN void read_floor(Span<const real> given) const {
@@ -31,6 +37,7 @@ struct Params {
     }
     ROUTINE void read(Span<const real> given_loadings, Span<const real> given_noise, Span<const real> given_persistence,
                       Span<const real> given_transition, Span<const real> given_cov) const {
+        clear();
         EACH_PACK(i, series) {
             store(noise, i, load(given_noise, i, series, 1));
             if (autoregressive) store(persistence, i, load(given_persistence, i, series));
@@ -53,13 +60,13 @@ struct Params {
     // The coordinates have the logarithm of the noise, and the Cholesky factor of the shocks' covariance.
     ROUTINE void encode(Span<real> point) const {
         copy_packs(point, cells, size);
-        EACH_PACK(i, series) store(point + factors * padded(series), i, logarithm(load(noise, i)));
+        EACH_PACK(i, whole(series)) store(point + factors * whole(series), i, quick_logarithm(load(noise, i)));
         cholesky(factor_in(point), factors);
     }
     ROUTINE void decode(Span<real> point) const {
         copy_packs(cells, point, size);
-        EACH_PACK(i, series) {
-            store(noise, i, larger(exponential(load(noise, i)), load(floor, i)));
+        EACH_PACK(i, whole(series)) {
+            store(noise, i, i < series ? larger(exponential(load(noise, i)), load(floor, i)) : splat(1));
             if (!autoregressive) continue;
             store(persistence, i, smaller(larger(load(persistence, i), splat(-MAX_PERSISTENCE)), splat(MAX_PERSISTENCE)));
         }
@@ -71,7 +78,7 @@ struct Params {
         }
         sync();
     }
-    FN Matrix factor_in(Span<real> point) const { return Matrix{point + (size - factors * padded(factors)), padded(factors)}; }
+    FN Matrix factor_in(Span<real> point) const { return Matrix{point + (size - factors * whole(factors)), whole(factors)}; }
 };
 
 // Expected products summed over the transitions from a state s to the next factors f. Fill all entries of the

@@ -1,226 +1,129 @@
-// Kalman filter and de Jong's smoother on collapsed observations; collapsed.py defines the arguments.
-// The state has M entries. Observations load on the first R. The transition's first D rows are dense, and the
-// others shift the state down by D, as in a companion form; shocks reach the first D entries only.
-// What meets a product along the series has time as its last axis: information, signal, and the moments for EM.
+// The likelihood, filter and smoother of `StateSpace`; recursion.h has the method, and fused.py the arguments.
+// Every state may be loaded on, and the transition is dense.
+constexpr int R = M, D = M;
+#include "statespace/kalman/kernels/cells.h"
+#include "statespace/kalman/kernels/recursion.h"
 
-constexpr int LOGLIK = 0, FILTER = 1, MEANS = 2, SUMS = 3, SMOOTH = 4;
-// What the backward pass needs of each period.
-constexpr int MEAN = 0, COV = M, GAIN = COV + M * (M + 1) / 2, INFO = GAIN + R * M, SCORE = INFO + R * R, KEPT = SCORE + R;
+enum { LOGLIK, FILTER, MEANS, SMOOTH };
 
-struct Dynamics {
-    V transition[D][M], shock[D][D];
+struct Work {
+    Span<System> system;
+    Span<Recursion> spare;
+    Span<Period> kept;
+    Readings readings;
+    Cells cells;
+    Matrix loadings, terms, sums[MEMBERS];
+    Span<real> noise;
 
-    // out = T in, for the columns of an M x N matrix.
-    template <int N> FN void forward(const V (&in)[M][N], V (&out)[M][N]) const {
-        FOR(i, D) {
-            FOR(j, N) out[i][j] = V();
-            FOR(k, M) FOR(j, N) out[i][j] += transition[i][k] * in[k][j];
-        }
-        FOR(i, M - D) FOR(j, N) out[D + i][j] = in[i][j];
-    }
-    // out = T' in
-    template <int N> FN void backward(const V (&in)[M][N], V (&out)[M][N]) const {
-        FOR(i, M) {
-            FOR(j, N) out[i][j] = i + D < M ? in[i + D][j] : V();
-            FOR(k, D) FOR(j, N) out[i][j] += transition[k][i] * in[k][j];
-        }
-    }
-    // next = T P T' + Q, given moved = T P.
-    FN void predict(const V (&moved)[M][M], V (&next)[M][M]) const {
-        FOR(i, M) FOR(j, i + 1) {
-            V sum = i < D ? shock[i][j] : V();
-            if (j < D) FOR(k, M) sum += moved[i][k] * transition[j][k];
-            else sum = moved[i][j - D];
-            next[i][j] = next[j][i] = sum;
-        }
+    FN Work(const Sizes& sizes, Arena& arena)
+        : system(arena.claim<System>(1)), spare(arena.claim<Recursion>(!FITS_ON_CHIP)),
+          kept(arena.claim<Period>(sizes.mode >= MEANS ? sizes.periods : 1)), readings(arena, sizes.periods),
+          cells(arena, sizes.periods, sizes.series), loadings(arena.matrix(M, sizes.series)),
+          terms(arena.matrix(SUMS, sizes.series)), noise(arena.claim(padded(sizes.series))) {
+        FOR(l, MEMBERS) sums[l] = arena.matrix(SUMS, sizes.periods);
     }
 };
 
-// Overwrite a matrix's strict lower triangle by L of L diag(pivot) L'. Pivots stay above `least`.
-FN void decompose(V (&a)[R][R], const V (&least)[R], V (&pivot)[R], V (&inverse)[R]) {
-    FOR(j, R) {
-        pivot[j] = larger(a[j][j], least[j]);
-        inverse[j] = real(1) / pivot[j];
-        for (int i = R - 1; i > j; --i) {
-            V ratio = a[i][j] * inverse[j];
-            for (int k = j + 1; k <= i; ++k) a[i][k] -= ratio * a[k][j];
-            a[i][j] = ratio;
+// One of the results, for each member. Spare lanes repeat the last member, and so write its numbers again.
+struct Path {
+    Span<real> of[MEMBERS];
+
+    // Write a period's COUNT numbers.
+    template <int COUNT, class Entry> FN void put(int t, Entry entry) const {
+#if MEMBERS == 1
+        EACH(cell, COUNT) of[0][word(t) * COUNT + cell] = entry(cell);
+#else
+        ROWS(part, padded(COUNT) / LANES) {
+            V packs[LANES];
+            UNROLLED(l, LANES) packs[l] = part * LANES + l < COUNT ? entry(part * LANES + l) : V();
+            put_packs<COUNT>(t, part * LANES, packs);
         }
+#endif
     }
+#if MEMBERS > 1
+    template <int COUNT> ROUTINE void put_packs(int t, int first, const V (&given)[LANES]) const {
+        V packs[LANES];
+        UNROLLED(l, LANES) packs[l] = given[l];
+        turn_tile(packs);
+        constexpr int REST = COUNT % LANES;
+        if (REST == 0 || first + LANES <= COUNT) UNROLLED(l, LANES) store(of[l], word(t) * COUNT + first, packs[l]);
+        else UNROLLED(l, LANES) store(of[l] + (word(t) * COUNT + first), 0, REST, packs[l]);
+    }
+#endif
+    FN void put(int t, const Row<M>& mean) const { put<M>(t, [&](int j) { return mean[j]; }); }
+    FN void put(int t, const Row<M> (&x)[M]) const { put<M * M>(t, [&](int cell) { return x[cell / M][cell % M]; }); }
+    FN void put_symmetric(int t, const Row<M> (&x)[M]) const {
+        put<M * M>(t, [&](int cell) { return x[smaller(cell / M, cell % M)][larger(cell / M, cell % M)]; });
+    }
+};
+
+struct Writer {
+    int mode, periods, intercept_periods;
+    Path means, covs, other_means, other_covs;
+    Span<const real> intercepts[MEMBERS];
+
+    FN bool keeps() const { return mode >= MEANS; }
+    FN bool wants_covs() const { return mode == SMOOTH; }
+    FN V with_intercept(V mean, int t, int j) const {
+        if (!intercept_periods) return mean;
+        const word first = intercept_periods == 1 ? 0 : word(t) * M;
+        V intercept;
+        UNROLLED(l, LANES) lane(intercept, l) = MEMBERS > 1 ? intercepts[l % MEMBERS][first + j] : j + l < M ? intercepts[0][first + j + l] : 0;
+        return mean + intercept;
+    }
+    FN void predicted(const Recursion& now, int t) const {
+        if (mode == FILTER) other_means.put(t, now.mean), other_covs.put_symmetric(t, now.cov);
+    }
+    FN void filtered(const Recursion& now, int t) const {
+        if (mode == FILTER) means.put(t, now.mean), covs.put_symmetric(t, now.cov);
+    }
+    // The next state's covariance with this one is (I - P N) T P, in which the first P is the predicted one.
+    FN void smoothed(Recursion& now, int t) const {
+        means.put(t, now.mean);
+        if (mode != SMOOTH) return;
+        covs.put_symmetric(t, now.cov);
+        if (t + 1 == periods) return;
+        sync();
+        UPPER(i, j, M) set_symmetric(now.cov, i, j, now.dynamics.predicted(now.moved, i, j));
+        sync();
+        ENTRIES(i, j, M, M)
+            now.moved[i].pack(j) = add_terms<M>(now.moved[i].pack(j), [&](int k) { return -now.cov[i][k] * now.weighted[k].pack(j); });
+        sync();
+        other_covs.put(t, now.moved);
+    }
+};
+
+// Fill a member's readings, from its data or from sums that are given. Returns what the filter's likelihood lacks.
+ROUTINE real prepare(const Args& args, const Work& work, Matrix sums) {
+    const int periods = args.periods, series = args.series;
+    if (!args.data.given()) {
+        copy_in(sums, Strided{args.information, args.information_periods, args.information_periods > 1}, PAIRS, periods);
+        copy_in(sums.from(PAIRS), Strided{args.signal, periods, 1}, R, periods);
+        return to_readings(sums, periods);
+    }
+    work.cells.read(Panel{args.data, {}, {}, periods, series});
+    EACH_PACK(i, series) store(work.noise, i, load(args.noise, i, series, 1));
+    copy_in(work.loadings, Strided{args.design, 1, M}, M, series);
+    return collapse(sums, work.cells, periods, work.loadings, work.noise, work.terms);
 }
 
-template <int N, int K> FN void put(const Rows<real>& rows, word period, const V (&matrix)[N][K]) {
-    const real* from = reinterpret_cast<const real*>(matrix);
-    FOR(l, LANES) {
-        real* __restrict to = rows.row[l] + period * (N * K);
-        FOR(i, N * K) to[i] = from[i * LANES + l];
+FN void run(const Args& args, const Work& work) {
+    System& system = work.system[0];
+    Writer writer{args.mode, args.periods, args.intercept_periods};
+    Matrix sums[MEMBERS];
+    real apart[MEMBERS];
+    system.clear();
+    _Pragma("unroll 1") FOR(l, MEMBERS) {
+        const Args own = args.at(l);
+        sums[l] = work.sums[smaller(l, args.n_members() - 1)];
+        if (l < args.n_members()) apart[l] = prepare(own, work, sums[l]);
+        system.set(l, rows_of(own.transition, M), rows_of(own.state_cov, M), own.initial_mean, own.initial_cov);
+        writer.means.of[l] = own.means, writer.covs.of[l] = own.covs, writer.intercepts[l] = own.intercept;
+        writer.other_means.of[l] = own.other_means, writer.other_covs.of[l] = own.other_covs;
     }
-}
-
-FN void filter(const Args& args, const Dynamics& dynamics) {
-    V mean[M][1], cov[M][M], moved[M][M], next[M][1], unit[R][R], weight[R], noise[R], quadratic = V();
-    LogSum logdet;
-    FOR(i, M) mean[i][0] = args.initial_mean[i];
-    FOR(i, M) FOR(j, M) cov[i][j] = args.initial_cov[i * M + j];
-
-    FOR(t, args.periods) {
-        if (args.mode == FILTER) put(args.other_means, t, mean), put(args.other_covs, t, cov);
-        // With C = U diag(weight) U', the period's data are R independent readings of U' state. A singular
-        // C gives some of them next to no weight, so it is never inverted.
-        V least[R];
-        if (t < args.information_periods) {
-            FOR(i, R) FOR(j, i + 1) unit[i][j] = args.information[word(i * (i + 1) / 2 + j) * args.information_periods + t];
-            FOR(i, R) least[i] = unit[i][i] * (R * EPS) + TINY, unit[i][i] += least[i];
-            decompose(unit, least, weight, noise);
-        }
-        V reading[R], error[R], reach[R][M], spread[R][R], pivot[R], precision[R];
-        FOR(i, R) {
-            reading[i] = args.signal[word(i) * args.periods + t];
-            FOR(k, i) reading[i] -= unit[i][k] * reading[k];
-            quadratic -= reading[i] * reading[i] * noise[i];
-            error[i] = reading[i] * noise[i] - mean[i][0];
-            FOR(j, M) reach[i][j] = cov[i][j];
-            for (int k = i + 1; k < R; ++k) {
-                error[i] -= unit[k][i] * mean[k][0];
-                FOR(j, M) reach[i][j] += unit[k][i] * cov[k][j];
-            }
-            FOR(j, i + 1) {
-                spread[i][j] = reach[i][j] + (i == j ? noise[i] : V());
-                for (int k = j + 1; k < R; ++k) spread[i][j] += reach[i][k] * unit[k][j];
-            }
-        }
-        decompose(spread, noise, pivot, precision);
-
-        V loads[R][R];  // Rows that make the prediction errors independent.
-        FOR(i, R) {
-            FOR(j, R) loads[i][j] = j > i ? unit[j][i] : splat(i == j);
-            FOR(k, i) {
-                error[i] -= spread[i][k] * error[k];
-                FOR(j, R) loads[i][j] -= spread[i][k] * loads[k][j];
-                FOR(j, M) reach[i][j] -= spread[i][k] * reach[k][j];
-            }
-            logdet.add(pivot[i] * weight[i]);
-            quadratic += error[i] * error[i] * precision[i];
-            FOR(j, M) {
-                V gain = reach[i][j] * precision[i];
-                mean[j][0] += gain * error[i];
-                FOR(k, j + 1) cov[j][k] -= gain * reach[i][k];
-            }
-        }
-        FOR(i, M) FOR(j, i) cov[j][i] = cov[i][j];
-
-        if (args.mode == FILTER) put(args.means, t, mean), put(args.covs, t, cov);
-        if (args.mode >= MEANS) {
-            Scratch kept = args.scratch + word(t) * KEPT;
-            FOR(i, M) kept[MEAN + i] = mean[i][0];
-            FOR(i, M) FOR(j, i + 1) kept[COV + i * (i + 1) / 2 + j] = cov[i][j];
-            FOR(i, R) {
-                V gain[M] = {}, info[R] = {}, score = V();
-                FOR(k, R) {
-                    V scaled = loads[k][i] * precision[k];
-                    FOR(j, M) gain[j] += scaled * reach[k][j];
-                    FOR(j, R) info[j] += scaled * loads[k][j];
-                    score += scaled * error[k];
-                }
-                FOR(j, M) kept[GAIN + i * M + j] = gain[j];
-                FOR(j, R) kept[INFO + i * R + j] = info[j];
-                kept[SCORE + i] = score;
-            }
-        }
-
-        dynamics.forward(mean, next);
-        FOR(i, M) mean[i][0] = next[i][0];
-        if (args.intercept_periods) FOR(i, M) mean[i][0] += args.intercept[word(t < args.intercept_periods ? t : 0) * M + i];
-        dynamics.forward(cov, moved);
-        dynamics.predict(moved, cov);
-    }
-    args.loglik.set(0, real(-0.5) * (logdet.total() + quadratic));
-}
-
-// Durbin and Koopman (2012), eqs. 4.44 and 4.106, written from the filtered moments.
-FN void smooth(const Args& args, const Dynamics& dynamics) {
-    V r[M][1] = {}, N[M][M] = {}, previous[M][M] = {}, current[D][D] = {}, surprise[D][M] = {};
-    V length = args.mode == SUMS ? args.lengths[0] : V();
-
-    for (int t = args.periods - 1; t >= 0; --t) {
-        Scratch kept = args.scratch + word(t) * KEPT;
-        V cov[M][M], gain[R][M], mean[M][1], pulled[M][1];
-        FOR(i, M) FOR(j, i + 1) cov[i][j] = cov[j][i] = kept[COV + i * (i + 1) / 2 + j];
-        FOR(i, R) FOR(j, M) gain[i][j] = kept[GAIN + i * M + j];
-        dynamics.backward(r, pulled);
-        FOR(i, M) {
-            mean[i][0] = kept[MEAN + i];
-            FOR(k, M) mean[i][0] += cov[i][k] * pulled[k][0];
-        }
-        if (args.mode == SUMS) FOR(i, R) args.means.set(word(i) * args.periods + t, mean[i][0]);
-        else put(args.means, t, mean);
-
-        if (args.mode > MEANS) {
-            V moved[M][M], weighted[M][M] = {}, smoothed[M][M];
-            dynamics.forward(cov, moved);
-            FOR(i, M) FOR(k, M) FOR(j, M) weighted[i][j] += N[i][k] * moved[k][j];
-            FOR(i, M) FOR(j, i + 1) {
-                V sum = cov[i][j];
-                FOR(k, M) sum -= moved[k][i] * weighted[k][j];
-                smoothed[i][j] = smoothed[j][i] = sum;
-            }
-            if (args.mode == SUMS) {
-                FOR(i, M) FOR(j, i + 1) smoothed[i][j] += mean[i][0] * mean[j][0];
-                FOR(i, R) FOR(j, i + 1) args.covs.set(word(i * (i + 1) / 2 + j) * args.periods + t, smoothed[i][j]);
-                FOR(i, M) FOR(j, i + 1) previous[i][j] += pick(length > real(t + 1), smoothed[i][j], V());
-                if (t > 0) FOR(i, D) FOR(j, i + 1) current[i][j] += pick(length > real(t), smoothed[i][j], V());
-                // Past a panel's length, r and N are zero.
-                FOR(i, D) FOR(j, M) surprise[i][j] += r[i][0] * mean[j][0] - weighted[i][j];
-            } else {
-                put(args.covs, t, smoothed);
-                if (t + 1 < args.periods) {
-                    dynamics.predict(moved, smoothed);
-                    FOR(i, M) FOR(k, M) FOR(j, M) moved[i][j] -= smoothed[i][k] * weighted[k][j];
-                    put(args.other_covs, t, moved);
-                }
-            }
-
-            dynamics.backward(N, moved);
-            FOR(i, M) FOR(j, M) weighted[i][j] = moved[j][i];
-            dynamics.backward(weighted, N);
-            V rows[R][M];
-            FOR(i, R) FOR(j, M) {
-                rows[i][j] = N[i][j];
-                FOR(k, M) rows[i][j] -= gain[i][k] * N[k][j];
-            }
-            FOR(i, R) FOR(j, M) {
-                if (j < i) continue;
-                V sum = rows[i][j];
-                if (j < R) {
-                    sum += kept[INFO + i * R + j];
-                    FOR(k, M) sum -= rows[i][k] * gain[j][k];
-                }
-                N[i][j] = N[j][i] = sum;
-            }
-        }
-        FOR(i, M) r[i][0] = pulled[i][0];
-        FOR(i, R) {
-            r[i][0] += kept[SCORE + i];
-            FOR(k, M) r[i][0] -= gain[i][k] * pulled[k][0];
-        }
-    }
-    if (args.mode != SUMS) return;
-
-    // The next state is T state + shock, and the shock's moments with the state are Q times `surprise`.
-    V cross[D][M] = {};
-    FOR(i, M) FOR(j, i) previous[j][i] = previous[i][j];
-    FOR(i, D) FOR(j, i) current[j][i] = current[i][j];
-    FOR(i, D) FOR(j, M) {
-        FOR(k, M) cross[i][j] += dynamics.transition[i][k] * previous[k][j];
-        FOR(k, D) cross[i][j] += dynamics.shock[i][k] * surprise[k][j];
-    }
-    put(args.previous, 0, previous), put(args.cross, 0, cross), put(args.current, 0, current);
-}
-
-FN void run(const Args& args) {
-    Dynamics dynamics;
-    FOR(i, D) FOR(j, M) dynamics.transition[i][j] = args.transition[i * M + j];
-    FOR(i, D) FOR(j, D) dynamics.shock[i][j] = args.state_cov[i * D + j];
-    filter(args, dynamics);
-    if (args.mode >= MEANS) smooth(args, dynamics);
+    const Readings readings = work.readings.of(sums, args.periods);
+    ON_CHIP(Recursion, recursion, work.spare);
+    const W loglik = recursion.filter(system, readings, args.periods, work.kept, writer);
+    if (leader()) FOR(l, args.n_members()) args.at(l).loglik[0] = lane(loglik, l) + apart[l];
+    if (args.mode >= MEANS) recursion.smooth(readings, args.periods, work.kept, writer);
 }
