@@ -1,4 +1,5 @@
-import numpy as np
+import dataclasses
+
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -11,9 +12,9 @@ from torchfactor import BlockFactor, Status
 
 @pytest.mark.parametrize("missing", [0, 0.2])
 @pytest.mark.parametrize("name", MODELS)
-def test_apply_matches_the_dense_posterior(name, missing):
-    data = np.array(simulate(MODELS[name], 1, 90, missing)[0])
-    fit = MODELS[name].fit(data[:60], backend="tensor")
+def test_apply_matches_the_dense_posterior(name, missing, backend):
+    data = simulate(MODELS[name], 1, 90, missing)[0].numpy()
+    fit = dataclasses.replace(MODELS[name], max_iter=10).fit(data[:60], backend=backend)
     assert fit.standard_errors is fit.factor_errors  # Now cached, they must not outlive `apply`.
     later = fit.apply([data, data[50:]])[1]
     loadings = torch.cat([fit.loadings, fit.block_loadings], 1).numpy()
@@ -42,4 +43,4 @@ def test_refit_reaches_the_same_maximum_sooner_and_revives_a_failed_panel(backen
 
 def test_refit_does_not_mistake_its_start_for_a_settled_angle():
     data = simulate(MODELS["even"], 2, 200)
-    assert MODELS["even"].fit(data[0][:60], backend="tensor").refit(data[0]).n_iter > 3
+    assert BlockFactor(EVEN, stopping="angle").fit(data[0][:60], backend="tensor").refit(data[0]).n_iter > 3

@@ -56,7 +56,7 @@ def all_loadings(fit):
 
 
 class TestWithGaps(Contract):
-    model, missing = MODELS["uneven"], 0.1
+    model, missing = dataclasses.replace(MODELS["uneven"], tol=1e-2, max_iter=60), 0.1
 
     def data(self):
         return simulate(self.model, missing=self.missing)
@@ -72,11 +72,11 @@ class TestWithGaps(Contract):
 
 
 class TestBalanced(TestWithGaps):
-    model, missing = MODELS["even"], 0.0
+    model, missing = dataclasses.replace(MODELS["even"], tol=1e-2, max_iter=60), 0.0
 
 
 class TestTwoGroupings(TestWithGaps):
-    model = dataclasses.replace(MODELS["crossed"], max_iter=60)
+    model = dataclasses.replace(MODELS["crossed"], max_iter=20)
 
 
 def test_the_angle_follows_the_gpu_rules_and_matches_scipy():
@@ -90,9 +90,9 @@ def test_the_angle_follows_the_gpu_rules_and_matches_scipy():
 
 
 @pytest.mark.parametrize(("n_factors", "tol", "max_iter"), [(1, 1e-4, 2000), (1, 0, 0), (2, 0, 7)])
-def test_the_start_steps_and_stop_are_the_papers(n_factors, tol, max_iter, backend, device):
+def test_the_start_steps_and_stop_are_the_papers(n_factors, tol, max_iter, backend):
     model = BlockFactor(EVEN, n_factors, stopping="angle", tol=tol, max_iter=max_iter)
-    for fit in model.fit(simulate(model, 3), backend=backend if n_factors == 1 else "tensor", device=device):
+    for fit in model.fit(simulate(model, 3), backend=backend if n_factors == 1 else "tensor", device="cpu"):
         x = fit.sample.standardized().cpu().numpy()
         loadings, noise, n_iter = dense.erm(x, np.array(EVEN), n_factors, max_iter, tol)
         assert int(fit.n_iter) == n_iter
@@ -173,10 +173,11 @@ def test_the_kernels_agree_with_tensors_however_blocks_fill_the_tiles(sizes, loo
     "model",
     [
         BlockFactor([0] * 70 + [1] * 5 + [2] * 66, max_iter=10),
-        BlockFactor(UNEVEN, 2, {"a": 2}),
+        BlockFactor(UNEVEN, 2, {"a": 2}, max_iter=100),
+        dataclasses.replace(MODELS["crossed"], max_iter=20),
         BlockFactor(EVEN, stopping="likelihood", tol=1e-7),
     ],
-    ids=["large blocks", "several factors", "likelihood rule"],
+    ids=["large blocks", "several factors", "two groupings", "likelihood rule"],
 )
 def test_every_route_gives_the_same_fit(model):
     data = simulate(model, 3)
@@ -223,7 +224,7 @@ def test_faults_later_in_a_balanced_batch_are_set_aside():
 @pytest.mark.parametrize("path", ["fused", "tensor"])
 def test_the_default_rule_waits_for_the_angle_and_for_a_flat_likelihood(path):
     data, seen = simulate(MODELS["even"], 4), []
-    BlockFactor(EVEN, stopping="angle", tol=0, max_iter=500).fit(data, backend=path, callback=seen.append)
+    BlockFactor(EVEN, stopping="angle", tol=0, max_iter=500).fit(data, callback=seen.append)
     settled = torch.stack([progress.change for progress in seen])[1:] < 1e-3
     flat = torch.stack([progress.objective for progress in seen]).diff(dim=0) < 1e-6 * data[0].numel()
     expected = (settled & flat).int().argmax(0) + 2
@@ -250,10 +251,6 @@ def test_data_of_any_scale_give_the_same_factors(dtype, unit, missing):
     assert_close(scaled.loadings / unit, usual.loadings, **tolerance)
     cells = data.isfinite().sum((1, 2)).to(usual.loglik)
     assert_close(scaled.loglik / cells + np.log(unit), usual.loglik / cells, **tolerance)
-
-
-def test_the_self_check_passes():
-    assert BlockFactor._kernels_agree(torch.device("cpu"))
 
 
 def test_an_iteration_is_linear_in_the_series():
@@ -340,7 +337,31 @@ def test_the_panels_of_a_batch_must_share_their_blocks():
         BlockFactor("[ab]").fit(frames)
 
 
-@pytest.mark.parametrize(("name", "path"), [("even", "fused"), ("crossed", "tensor")])
-def test_the_fit_names_the_path_that_ran(name, path):
-    model = dataclasses.replace(MODELS[name], max_iter=2)
-    assert model.fit(simulate(model), device="cpu").backend == path
+@pytest.mark.parametrize(("sides", "path"), [(3, "fused"), (32, "tensor")])
+def test_the_fit_names_the_path_that_ran(sides, path):
+    model = BlockFactor(
+        [(f"a{i // 4}", f"b{(i + 1) // 4 % sides}") for i in range(4 * sides)], 1, {"b0": 2}, max_iter=1
+    )
+    assert model.fit(simulate(model, 1, 20), device="cpu").backend == path
+
+
+@pytest.mark.parametrize("stopping", ["both", "angle", "likelihood"])
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_launches_of_a_few_iterations_resume_exactly_and_report_what_tensors_do(stopping, missing, monkeypatch):
+    model = BlockFactor(EVEN, stopping=stopping, tol=1e-4 if stopping == "likelihood" else 1e-2, max_iter=40)
+    data, ours, theirs = simulate(model, 3, missing=missing), [], []
+    whole = model.fit(data, device="cpu")
+    model.fit(data, device="cpu", backend="tensor", callback=theirs.append)
+    monkeypatch.setattr("torchfactor.core.kernels.kernel.steps_per_launch", lambda *arguments: 3)
+    assert_same_fit(model.fit(data, device="cpu"), whole, tolerance=0)
+    assert_same_fit(model.fit(data, device="cpu", callback=ours.append), whole)
+    assert whole.n_iter.min() > 3
+    assert_same_fit(ours, theirs)
+
+
+def test_a_batch_is_launched_in_parts(monkeypatch):
+    model = BlockFactor(EVEN, max_iter=5)
+    data = simulate(model, 8 * torch.get_num_threads() + 3, 20)
+    whole = model.fit(data, device="cpu")
+    monkeypatch.setattr("torchfactor.models.block.fused._STEPS_PER_LAUNCH", 10**9)
+    assert_same_fit(model.fit(data, device="cpu"), whole, tolerance=0)

@@ -15,8 +15,9 @@ from torchfactor.core.normal import critical_value
 from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import in_slices
 from torchfactor.data.source import listed
-from torchfactor.models.block import erm
+from torchfactor.models.block import erm, fused
 from torchfactor.models.block.layout import Layout, Structure
+from torchfactor.models.block.tables import Plan
 from torchfactor.models.common.apply import matched, with_data
 from torchfactor.models.common.factor_fit import FactorFit, FactorPaths
 from torchfactor.models.common.fit import delivered
@@ -93,11 +94,11 @@ class BlockFit(FactorFit):
     @cached_property
     def block_variance_shares(self) -> Tensor:
         """(blocks, 3): the means of `variance_shares` over each block, in the order of `block_names`."""
-        shares = self.variance_shares
+        shares = self.variance_shares.cpu()  # A GPU would add them in no fixed order.
         sums = shares.new_zeros(*shares.shape[:-2], len(self.layout.names) + 1, len(SHARES))
         for owner in self.layout.owners:
-            sums.index_add_(-2, torch.tensor(owner.to_numpy() + 1, device=shares.device), shares)
-        return sums[..., 1:, :] / shares.new_tensor(self.layout.sizes)[:, None]
+            sums.index_add_(-2, torch.tensor(owner.to_numpy() + 1), shares)
+        return (sums[..., 1:, :] / shares.new_tensor(self.layout.sizes)[:, None]).to(self.status.device)
 
     def apply(self, data: Data) -> Self:
         """Find the factors and the likelihood of other data of the same series, at these parameters, means and scales.
@@ -106,7 +107,7 @@ class BlockFit(FactorFit):
         """
         new, fits = matched(self, data, dynamic=False)
         fits = with_data(fits, new)
-        factors, block_factors, loglik = fits._infer(erm.estimates)
+        factors, block_factors, loglik = fits._infer(errors=False)
         return delivered(replace(fits, factors=factors, block_factors=block_factors, loglik=loglik), new.batched)
 
     @cached_property
@@ -115,14 +116,18 @@ class BlockFit(FactorFit):
 
     @cached_property
     def _errors(self) -> tuple[Tensor, Tensor]:
-        common, block = self.as_batch()._infer(erm.standard_errors)
+        common, block = self.as_batch()._infer(errors=True)
         return common.reshape(self.factors.shape), block.reshape(self.block_factors.shape)
 
-    def _infer(self, function: Callable[[Structure, Panels, Tensor, Tensor], tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
-        """Run a function of `erm` on a batch's data and parameters."""
+    def _infer(self, errors: bool) -> tuple[Tensor, ...]:
+        """Return what `erm.standard_errors` or `erm.estimates` does, for a batch's data and parameters."""
+        plan = Plan.of(self.layout, self.factors.shape[-1])
+        if self.backend == "fused" and fused.suits(plan):
+            return fused.infer(plan, self.sample, *self._warm_start(), errors=errors)
         data, structure = self.sample.standardized(), self._structure
         panels = replace(Panels.of(data, self.sample.lengths), balanced=not data.isnan().any())
         size = slice_size(data[0].numel() * structure.n_core * structure.free.shape[1], data.device, "memory")
+        function = erm.standard_errors if errors else erm.estimates
         return in_slices(lambda part: function(structure, *part), (panels, *self._warm_start()), size)
 
     def _warm_start(self) -> tuple[Tensor, Tensor]:

@@ -1,187 +1,185 @@
-"""The start and the ERM iterations (Cicconi 2008) as one kernel, for models with one grouping.
+"""The block model's fused path: the start, the iterations, the rotation and the estimates, by a team for each panel."""
 
-The notation is that of `erm`. R counts the common factors, and Q the most factors of a block.
-"""
+import functools
+from typing import Any, NamedTuple
 
-import math
-from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchfactor.core.devices import allocate
-from torchfactor.core.kernels.launch import Kernel
-from torchfactor.core.loop import Outcome
-from torchfactor.core.status import Status
-from torchfactor.core.trees import put, take
+from torchfactor.core.kernels.kernel import WORK_PER_LAUNCH, IterativeKernel, Kernel
+from torchfactor.core.loop import Callback, Outcome
+from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.block.erm import Solution, State
-from torchfactor.models.block.layout import Layout, Structure
-from torchfactor.models.block.start import LEAST_NOISE, start
-from torchfactor.models.block.stopping import FLAT, Rule
-from torchfactor.models.common.components import variance_floor
-from torchfactor.models.common.panels import Panels
+from torchfactor.models.block.start import LEAST_NOISE
+from torchfactor.models.block.stopping import FLAT, RULES, Rule
+from torchfactor.models.block.tables import Plan
+from torchfactor.models.common.components import sample_components, variance_floor
+from torchfactor.models.common.panels import Moments, Panels, Sample
 
-# Products within a block cost its size per series, and its start the square of that. Larger blocks do without.
-_LARGEST = 64
-# The kernels keep matrices of this order in registers and on the stack.
-_MOST_LOADINGS = 16
-# The status of a panel that the kernel gives back untouched.
+# The status of a panel that the tiled kernel gives back unfitted.
 UNSTARTED = -1
-_CONSTANTS = {
-    "LARGEST": _LARGEST,
-    "UNSTARTED": UNSTARTED,
-    "OK": Status.OK,
-    "MAX_ITER": Status.MAX_ITER,
-    "FAILURE": Status.NUMERICAL_FAILURE,
-}
+# In tiles, a block has one lane or thread, and costs the square of its size.
+_LARGEST_TILED = {"cpu": 64, "cuda": 16}
+# The kernels keep matrices of a series' loadings in registers, and invert one of the core's size in every period.
+_MOST_LOADINGS, _LARGEST_CORE = 16, 32
+# Each launch reads its panels afresh, so a CPU takes few enough at a time to run so many iterations in one.
+_STEPS_PER_LAUNCH = 400
 
-BALANCED, GAPS = (
-    Kernel(
-        [Path(__file__).parent / "kernels" / f"{name}.h" for name in ("tiles", "load", "algebra", *variant, "iterate")],
-        reals=(
-            *("values", "observed", "squares", "counts", "limits", "copy", "mean", "scale"),
-            *(*State._fields, "block_factors", "loglik"),
-        ),
-        integers=("members", "edges", "columns", "outcome"),
-        sizes=(
-            *("periods", "series", "slots", "tiles", "width", "gram_size"),
-            *("max_iter", "by_angle", "by_gain", "raw", "standardize", "begin", "finish"),
-        ),
-        examples=[{"R": 1, "Q": 1, **_CONSTANTS}],
-        within=True,
-    )
-    for variant in (("start", "balanced"), ("gaps",))
+_MOMENTS = ("mean", "scale", "counts", "squares")
+_RESULTS = (*State._fields, "block_factors", "loglik")
+_TABLES = ("groups:word", "members:word", "slot_of:word", "columns:word")
+_SETTINGS = ("n_groups", "width", "stopping", "rotate")
+
+START = Kernel(
+    "block_start",
+    "models/block/kernels/start.h",
+    reads=("data", *_MOMENTS, "factors"),
+    writes=("loadings", "noise"),
+    tables=_TABLES[:2],
+    sizes=("periods", "series", "n_factors", "n_loadings", "largest"),
+    settings=("n_groups",),
+    numbers=("least_noise",),
+    team=32,
+    shared_bytes=4096,
+)
+BALANCED = IterativeKernel(
+    "block_erm_balanced",
+    "models/block/kernels/balanced.h",
+    reads=("data",),
+    writes=(*_MOMENTS, *_RESULTS, "copy"),
+    tables=(*_TABLES, "series_of:word", "tiles:word"),
+    sizes=("periods", "series", "slots", "blocks", "gram_size", "largest"),
+    settings=(*_SETTINGS, "begin", "standardize"),
+    numbers=("floor", "flat", "least_noise"),
+    shared_bytes=14336,
+    examples=[{"R": 1, "P": 1, "Q": 1, "UNSTARTED": UNSTARTED}],
+)
+GENERAL = IterativeKernel(
+    "block_erm",
+    "models/block/kernels/general.h",
+    reads=("data", *_MOMENTS),
+    writes=(*_RESULTS, "factor_errors", "block_errors"),
+    tables=(*_TABLES, "sets:word", "first_set:word", "core_columns:word"),
+    sizes=("periods", "series", "slots", "n_leaves", "n_core"),
+    settings=_SETTINGS,
+    numbers=("floor", "flat"),
+    team=32,
+    shared_bytes=14336,
+    examples=[{"R": 1, "P": 1, "Q": 1}, {"R": 1, "P": 2, "Q": 2}],
 )
 
 
-class Raw(NamedTuple):
-    """Where the kernel puts what it learns from balanced data that are not yet standardised."""
+class Screened(NamedTuple):
+    """The data that the kernels read."""
 
-    copy: Tensor
-    mean: Tensor
-    scale: Tensor
-    standardize: bool
+    sample: Sample
+    moments: Moments
+
+    def arguments(self) -> dict[str, Any]:
+        (sample, moments), (_, periods, series) = self, self.sample.data.shape
+        tensors = (sample.mean, sample.scale, moments.counts, moments.squares)
+        return {"data": sample.data, "periods": periods, "series": series, **dict(zip(_MOMENTS, tensors, strict=True))}
 
 
-def suits(structure: Structure) -> bool:
+def suits(plan: Plan) -> bool:
     """Say whether the kernels can fit this model."""
-    return len(structure.groupings) == 1 and structure.free.shape[1] <= _MOST_LOADINGS
+    return plan.n_loadings <= _MOST_LOADINGS and plan.structure.n_core <= _LARGEST_CORE
 
 
-@dataclass(frozen=True, eq=False)
-class Kernels:
-    """The kernels, set up for one layout. Blocks of like size share a tile, one per lane; see `tiles.h`.
+def suits_tiles(plan: Plan, device: torch.device) -> bool:
+    """Say whether balanced panels go to the kernel that reads them once an iteration."""
+    return suits(plan) and len(plan.structure.groupings) == 1 and plan.largest <= _LARGEST_TILED[device.type]
 
-    Attributes:
-        layout: the blocks.
-        structure: their index tensors.
-        sizes: (tiles,) slots, falling.
-        tables: "members" (slots, lanes) series, "edges" (tiles + 1,) first slots, and "columns" (tiles, rank,
-            lanes) positions among the block factors; -1 is padding.
-    """
 
-    layout: Layout
-    structure: Structure
-    sizes: np.ndarray
-    tables: dict[str, Tensor]
+def start(plan: Plan, data: Screened, factors: Tensor | None = None) -> State:
+    """Do what `start.start` does."""
+    like, n_factors = data.sample.data, plan.structure.n_factors
+    batch, periods, series = like.shape
+    factors = sample_components(data.sample, n_factors)[0] if factors is None else factors
+    state = State(like.new_empty(batch, series, plan.n_loadings), like.new_empty(batch, series), factors)
+    given = data.arguments() | state._asdict() | plan.groups.on(like.device)
+    given |= {"n_factors": n_factors, "n_loadings": plan.n_loadings, "largest": plan.largest}
+    START(least_noise=LEAST_NOISE, work=periods * series * (50 + min(plan.largest, periods)), **given)
+    return state
 
-    @classmethod
-    def of(cls, layout: Layout, structure: Structure, like: Tensor) -> "Kernels":
-        ((blocks, owner),) = layout.active()
-        lanes, loose = BALANCED.lanes(like), owner < 0
-        # Series in no block are cut into blocks without factors.
-        owner = np.where(loose, len(blocks) + (loose.cumsum() - 1) // np.bincount(owner[~loose]).min(), owner)
-        counts = np.bincount(owner)
-        falling = np.argsort(-counts, kind="stable")
-        tile, lane = np.divmod(falling.argsort(), lanes)
-        sizes = counts[falling[::lanes]]
-        edges, order = np.r_[0, sizes.cumsum()], owner.argsort(kind="stable")
-        within = np.arange(len(owner)) - np.repeat(counts.cumsum() - counts, counts)
-        members = np.full((edges[-1], lanes), -1)
-        members[edges[tile[owner[order]]] + within, lane[owner[order]]] = order
-        leaves = structure.leaves
-        columns = np.full((len(sizes), leaves.used.shape[1], lanes), -1)
-        columns[tile[: len(blocks)], :, lane[: len(blocks)]] = leaves.columns.where(leaves.used > 0, -1).cpu().numpy()
-        tables = {"members": members, "edges": edges, "columns": columns}
-        return cls(layout, structure, sizes, {k: torch.tensor(v, device=like.device).long() for k, v in tables.items()})
 
-    @property
-    def can_start(self) -> bool:
-        """Whether the kernel finds the start of a balanced panel itself."""
-        return bool(self.sizes[0] <= _LARGEST)
+def solve(plan: Plan, data: Screened, first: State | None, rule: Rule, callback: Callback | None = None) -> Solution:
+    """Iterate from these parameters or from the paper's start, and rotate the result."""
+    tiled = data.moments.balanced and suits_tiles(plan, data.sample.data.device)
+    if first is not None or not tiled or callback is not None:
+        return _launch(plan, data, first or start(plan, data), rule, tiled, callback)
+    found = _launch(plan, data, None, rule, True)
+    left = (found.outcome.status == UNSTARTED).nonzero()[
+        :, 0
+    ]  # Their eigenvalues are too close for subspace iteration.
+    if len(left):
+        rest = take(data, left)
+        put(found, left, _launch(plan, rest, start(plan, rest), rule, True))
+    return found
 
-    def step(self, panels: Panels, state: State) -> tuple[State, Tensor]:
-        """Do what `erm.step` does."""
-        found = self.launch(panels, state, Rule(1), finish=False)
-        return found.outcome.state, found.loglik
 
-    def run(self, panels: Panels, rule: Rule) -> Solution:
-        """Iterate from the paper's start."""
-        if not (panels.balanced and self.can_start):
-            return self.launch(panels, start(self.layout, self.structure, panels), rule)
-        found = self.launch(panels, None, rule)
-        left = (found.outcome.status == UNSTARTED).nonzero()[:, 0]  # Too close eigenvalues for subspace iteration.
-        if len(left):
-            rest = take(panels, left)
-            put(found, left, self.launch(rest, start(self.layout, self.structure, rest), rule))
-        return found
+def solve_unscreened(plan: Plan, data: Screened, source: Tensor, standardize: bool, rule: Rule) -> Solution:
+    """Fit the user's own panels in tiles, and fill in `data` on the way. Those with gaps or faults stay `UNSTARTED`."""
+    return _launch(plan, data, None, rule, True, data=source, copy=data.sample.data, standardize=standardize)
 
-    def launch(
-        self, panels: Panels, state: State | None, rule: Rule, *, finish: bool = True, raw: Raw | None = None
-    ) -> Solution:
-        """Iterate in one launch.
 
-        Args:
-            panels: the data. With `raw`, they are the user's own, and their `squares` are filled in.
-            state: where to begin; None for the paper's start.
-            rule: when to stop.
-            finish: estimate all factors, and the log likelihood, at the last parameters.
-            raw: standardise the data too.
-        """
-        (batch, periods, series), new = panels.values.shape, panels.values.new_zeros
-        common, packed, width = self.structure.n_factors, self.structure.free.shape[1], len(self.structure.sources)
-        if state is None:
-            result = State(new(batch, series, packed), new(batch, series), new(batch, periods, common))
-        else:
-            result = State(*(tensor.clone(memory_format=torch.contiguous_format) for tensor in state))
-        block_factors, loglik = allocate(panels.values, batch, periods * finish, width), new(batch)
-        outcome = panels.lengths.new_zeros(batch, 2)
-        limit = math.sin(min(rule.tol, math.pi / 2)) ** 2 if rule.stopping != "likelihood" else rule.tol
-        floor = float(variance_floor(Panels.of(torch.ones(1, 1, 1, dtype=loglik.dtype))))
-        slots, small = int(self.sizes.sum()), self.sizes[self.sizes <= _LARGEST]
-        gram_size = int((small * (small + 1) // 2).sum())
-        # An upper bound on what either kernel claims: the data, numbers per slot, per tile and per period, the start.
-        scratch = slots * (periods + 13 + packed * (packed + 7)) + len(self.sizes) * packed * (packed + 1)
-        scratch += 3 * common * (periods + 4) + gram_size + 3 * int(min(self.sizes[0], _LARGEST)) ** 2
-        (BALANCED if panels.balanced else GAPS)(
-            {"R": common, "Q": packed - common, **_CONSTANTS},
-            values=panels.values,
-            observed=None if panels.balanced else panels.observed,
-            squares=panels.squares,
-            counts=panels.counts,
-            limits=loglik.new_tensor([limit, LEAST_NOISE, floor, FLAT * rule.tol]).expand(batch, -1),
-            **(raw._asdict() if raw else {"copy": None, "mean": None, "scale": None, "standardize": False}),
-            **result._asdict(),
-            block_factors=block_factors if finish else None,
-            loglik=loglik,
-            **{name: table.expand(batch, *table.shape) for name, table in self.tables.items()},
-            outcome=outcome,
-            periods=periods,
-            series=series,
-            slots=slots,
-            tiles=len(self.sizes),
-            width=width,
-            gram_size=gram_size,
-            max_iter=min(rule.max_iter, 2**31 - 1),
-            by_angle=rule.stopping != "likelihood",
-            by_gain=rule.stopping == "both",
-            raw=raw is not None,
-            begin=state is None,
-            finish=finish,
-            scratch=scratch,
-            work=min(rule.max_iter + 2, 20) * packed * periods * series,
-        )
-        return Solution(Outcome(result, *outcome.T.contiguous()), result.factors, block_factors, loglik)
+def infer(plan: Plan, sample: Sample, loadings: Tensor, noise: Tensor, *, errors: bool) -> tuple[Tensor, ...]:
+    """Do what `erm.estimates` does, or `erm.standard_errors`."""
+    like, values = sample.data, sample.standardized()
+    data = Screened(sample, Moments((values == values).sum(1).to(like.dtype), values.square_().nansum(1), False))
+    first = State(loadings, noise, like.new_zeros(*like.shape[:2], plan.structure.n_factors))
+    if not errors:
+        return _launch(plan, data, first, Rule(0), False, rotate=False)[1:]
+    common, block = torch.empty_like(first.factors), like.new_empty(*like.shape[:2], plan.width)
+    _launch(plan, data, first, Rule(0), False, rotate=False, factor_errors=common, block_errors=block)
+    return common, block
+
+
+def _launch(
+    plan: Plan,
+    panels: Screened,
+    first: State | None,
+    rule: Rule,
+    tiled: bool,
+    callback: Callback | None = None,
+    **other: Any,
+) -> Solution:
+    like, structure = panels.sample.data, plan.structure
+    batch, periods, series = like.shape
+    if first is None:
+        shapes = (series, plan.n_loadings), (series,), (periods, structure.n_factors)
+        state = State(*(like.new_zeros(batch, *shape) for shape in shapes))
+    else:
+        state = State(*(tensor.clone(memory_format=torch.contiguous_format) for tensor in first))
+    block_factors, loglik = allocate(like, batch, periods, plan.width), like.new_zeros(batch)
+    given = panels.arguments() | state._asdict() | {"block_factors": block_factors, "loglik": loglik, "rotate": True}
+    if tiled:
+        kernel, constants, tables = BALANCED, plan.constants | {"UNSTARTED": UNSTARTED}, plan.tiles
+        given |= {"copy": None, "standardize": False, "begin": first is None, "least_noise": LEAST_NOISE}
+        work = tables.sizes["slots"] * (2 * structure.n_factors * periods + plan.constants["Q"] * plan.largest)
+    else:
+        kernel, constants, tables = GENERAL, plan.constants, plan.sets
+        given |= {"factor_errors": None, "block_errors": None}
+        work = periods * (series * plan.n_loadings * (plan.n_loadings + 3) + 2 * plan.width * structure.n_core**2)
+    shared: dict[str, Any] = {
+        "max_iter": min(rule.max_iter, 2**30),
+        "tol": rule.tol,
+        "callback": callback,
+        "work": work,
+    }
+    shared |= {"stopping": RULES.index(rule.stopping), "flat": FLAT, "floor": floor_share(like.dtype)} | tables.on(
+        like.device
+    )
+    size = batch
+    if like.device.type == "cpu" and callback is None:
+        size = torch.get_num_threads() * max(8, WORK_PER_LAUNCH["cpu"] // (work * _STEPS_PER_LAUNCH))
+    parts = (take(given | other, slice(member, member + size)) for member in range(0, batch, size))
+    n_iter, status = concatenate([kernel.iterate(constants, **shared, **part) for part in parts])
+    return Solution(Outcome(state, n_iter, status), state.factors, block_factors, loglik)
+
+
+@functools.cache
+def floor_share(dtype: torch.dtype) -> float:
+    """Return the least idiosyncratic variance, as a share of its series' mean square."""
+    return float(variance_floor(Panels.of(torch.ones(1, 1, 1, dtype=dtype))))

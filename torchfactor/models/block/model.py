@@ -1,9 +1,9 @@
 """The options of the block factor model, and the course of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import pandas as pd
 import torch
@@ -17,18 +17,20 @@ from torchfactor.core.random import Streams
 from torchfactor.core.trees import put
 from torchfactor.models.block import erm, fused
 from torchfactor.models.block.fit import BlockFit
-from torchfactor.models.block.layout import Layout, Structure
-from torchfactor.models.block.rotation import rotate_blocks, rotate_common
+from torchfactor.models.block.layout import Layout
+from torchfactor.models.block.rotation import rotated
 from torchfactor.models.block.start import start, warm_start
 from torchfactor.models.block.stopping import RULES, Rule, iterate_by
+from torchfactor.models.block.tables import Plan
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.blocks import freeze_blocks, resolve_blocks
-from torchfactor.models.common.components import variance_floor
 from torchfactor.models.common.copies import warn_if_factors_copy
 from torchfactor.models.common.fit import mask_failed
 from torchfactor.models.common.inputs import Input, Labels
-from torchfactor.models.common.panels import Panels, Sample
+from torchfactor.models.common.panels import Moments, Panels, Sample, standardized_panels
 from torchfactor.models.common.restarts import best_of_starts, check_restarts, random_factors
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -106,50 +108,26 @@ class BlockFactor(Model[BlockFit]):
         layout = self._layout(labels)
         return self.n_factors + sum(int(layout.ranks[blocks].max()) for blocks, _ in layout.active()) + 2
 
-    def _kernels_win(self, data: Tensor) -> bool:
-        # One thread per panel leaves most of a GPU idle, and the tensor path has no loop over time.
-        return data.device.type == "cpu"
-
-    @staticmethod
-    def _kernels_agree(device: torch.device) -> bool:
-        draws = Streams.seeded(0, 3, device).normal(30, 10)
-        balanced = draws[..., 1:] + draws[..., :1]
-        model = BlockFactor([0, 1, 2] * 3, max_iter=5, tol=0)
-        layout = Layout.of(resolve_blocks(model.blocks, range(9)), 1)
-        for data in (balanced, balanced.where(draws[..., 1:] < 1.5, torch.nan)):
-            both = (replace(Panels.of(data, fused=on), balanced=data is balanced) for on in (True, False))
-            fast, plain = (
-                _solve(layout, layout.structure(1, data), panels, None, model._rule).loglik for panels in both
-            )
-            if not torch.allclose(fast, plain, rtol=1e-8):
-                return False
-        return True
-
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> BlockFit:
-        """Hand a balanced batch straight to the kernel: copying and standardising it first would double the time."""
-        data = given.data.contiguous()
-        dated = isinstance(given.labels.periods[0], pd.PeriodIndex | pd.DatetimeIndex)  # Such panels are checked.
-        plain = given.batched and not dated and callback is None and given.carried is None
-        plain = plain and self.n_starts == 1 and self.exclude is None
-        if plain and backend in ("auto", "fused") and self._kernels_win(data):
-            self._check(given.labels)
-            layout = self._layout(given.labels)
-            structure = layout.structure(self.n_factors, data)
-            if fused.suits(structure) and data.shape[1] >= self._min_periods(given.labels) and data[0].sum().isfinite():
-                kernels = fused.Kernels.of(layout, structure, data)
-                if kernels.can_start:
-                    return self._fit_raw(replace(given, data=data), kernels)
+        """On a CPU, hand a simulated batch straight to the kernel, which copies and screens each panel in its cache."""
+        data, labels = given.data, given.labels
+        simulated = given.batched and not isinstance(labels.periods[0], pd.PeriodIndex | pd.DatetimeIndex)
+        plain = simulated and callback is None and given.carried is None and self.n_starts == 1
+        if plain and backend in ("auto", "fused") and data.device.type == "cpu":
+            self._check(labels)
+            plan = Plan.of(self._layout(labels), self.n_factors)
+            long_enough = data.shape[1] >= self._min_periods(labels)
+            if fused.suits_tiles(plan, data.device) and long_enough and data[0].sum().isfinite():
+                return self._fit_unscreened(given, plan)
         return super()._fit(given, backend, callback)
 
-    def _fit_raw(self, given: Input, kernels: fused.Kernels) -> BlockFit:
+    def _fit_unscreened(self, given: Input, plan: Plan) -> BlockFit:
         data, lengths, labels = given.data, given.lengths, given.labels
-        mean, scale, squares = (data.new_full(data[:, 0].shape, value) for value in (0, 1, 1))
-        observed, counts = (data.new_full((), value) for value in (1, data.shape[1]))
-        panels = Panels(data, observed.expand_as(data), counts.expand_as(mean), squares, lengths, True, True)
-        raw = fused.Raw(allocate(data, *data.shape), mean, scale, self.standardize)
-        solution = kernels.launch(panels, None, self._rule, raw=raw)
-        sample = Sample(raw.copy, mean, scale, lengths.clone(), torch.full_like(lengths, -1), labels)
-        fits = self._assemble(kernels.layout, kernels.structure, panels, solution, Context(self, sample, True, None))
+        mean, scale, counts, squares = (data.new_empty(data[:, 0].shape) for _ in range(4))
+        sample = Sample(allocate(data, *data.shape), mean, scale, lengths.clone(), torch.full_like(lengths, -1), labels)
+        screened = fused.Screened(sample, Moments(counts, squares, True))
+        solution = fused.solve_unscreened(plan, screened, data, self.standardize, self._rule)
+        fits = self._assemble(solution, squares / counts, Context(self, sample, True, None))
         left = (fits.status == fused.UNSTARTED).nonzero()[:, 0]
         if len(left):  # They have gaps or faults, or need the exact start.
             rest = super()._fit(Input(data[left], lengths[left], labels.of(left.tolist()), True), "fused", None)
@@ -161,62 +139,68 @@ class BlockFactor(Model[BlockFit]):
         warn_if_factors_copy(fits)
         return fits
 
-    def _estimate(self, panels: Panels, context: Context) -> BlockFit:
-        layout = self._layout(context.sample.labels)
-        structure = layout.structure(self.n_factors, panels.values)
-        context = replace(context, fused=context.fused and fused.suits(structure))  # The fit names the path that ran.
-        first = warm_start(layout, structure, panels, *context.carried) if context.carried else None
-        solution = _solve(layout, structure, panels, first, self._rule, context.callback)
+    def _estimate_screened(self, moments: Moments, context: Context) -> BlockFit:
+        plan = Plan.of(self._layout(context.sample.labels), self.n_factors)
+        if not (context.fused and fused.suits(plan)):  # The fit names the path that ran.
+            panels = standardized_panels(context.sample, moments, context.fused)
+            return self._estimate(panels, replace(context, fused=False))
+        data, variances = fused.Screened(context.sample, moments), moments.squares / moments.counts
 
-        def run(copies: Panels, state: erm.State, max_iter: int) -> tuple[erm.Solution, Tensor]:
-            found = _solve(layout, structure, copies, state, self._rule._replace(max_iter=max_iter))
-            return found, found.loglik
+        def draw(copies: fused.Screened, streams: Streams) -> erm.State:
+            return fused.start(
+                plan, copies, random_factors(standardized_panels(*copies, True), self.n_factors, streams)
+            )
+
+        first = warm_start(fused.start(plan, data), variances, *context.carried) if context.carried else None
+        return self._assemble(self._search(partial(fused.solve, plan), draw, data, first, context), variances, context)
+
+    def _estimate(self, panels: Panels, context: Context) -> BlockFit:
+        layout, variances = self._layout(context.sample.labels), panels.squares / panels.counts
+        structure = layout.structure(self.n_factors, panels.values)
+
+        def solve(data: Panels, first: erm.State | None, rule: Rule, callback: Callback | None) -> erm.Solution:
+            outcome = iterate_by(
+                rule, partial(erm.step, structure), data, first or start(layout, structure, data), callback
+            )
+            state = outcome.state._replace(loadings=rotated(structure, *outcome.state[:2], data.fused))
+            return erm.Solution(replace(outcome, state=state), *erm.estimates(structure, data, *state[:2]))
 
         def draw(copies: Panels, streams: Streams) -> erm.State:
             return start(layout, structure, copies, random_factors(copies, self.n_factors, streams))
 
-        if first is None:
-            usual = solution, solution.loglik
-            solution = best_of_starts(
-                run, draw, panels, usual, n_starts=self.n_starts, seed=self.seed, max_iter=self.max_iter
-            )
-        return self._assemble(layout, structure, panels, solution, context)
+        first = warm_start(start(layout, structure, panels), variances, *context.carried) if context.carried else None
+        return self._assemble(self._search(solve, draw, panels, first, context), variances, context)
 
-    def _assemble(
-        self, layout: Layout, structure: Structure, panels: Panels, solution: erm.Solution, context: Context
-    ) -> BlockFit:
+    def _search(
+        self,
+        solve: Callable[[T, erm.State | None, Rule, Callback | None], erm.Solution],
+        draw: Callable[[T, Streams], erm.State],
+        data: T,
+        first: erm.State | None,
+        context: Context,
+    ) -> erm.Solution:
+        """Solve from the given parameters, or else from the paper's start and any random ones."""
+
+        def run(copies: T, state: erm.State, max_iter: int) -> tuple[erm.Solution, Tensor]:
+            found = solve(copies, state, self._rule._replace(max_iter=max_iter), None)
+            return found, found.loglik
+
+        usual, n_starts = solve(data, first, self._rule, context.callback), self.n_starts if first is None else 1
+        return best_of_starts(
+            run, draw, data, (usual, usual.loglik), n_starts=n_starts, seed=self.seed, max_iter=self.max_iter
+        )
+
+    def _assemble(self, solution: erm.Solution, variances: Tensor, context: Context) -> BlockFit:
         outcome, factors, block_factors, loglik = solution
-        packed, noise, _ = outcome.state
-        factors, loadings = rotate_common(factors, packed[..., : self.n_factors], noise, panels.fused)
-        rotated = [rotate_blocks(slots, block_factors, packed, noise, panels.fused) for slots in structure.groupings]
+        loadings, noise, _ = outcome.state
         return BlockFit(
             **context.common(outcome.n_iter, outcome.status),
             factors=factors,
-            loadings=loadings,
+            loadings=loadings[..., : self.n_factors].contiguous(),
             block_factors=block_factors,
-            packed_loadings=torch.cat(rotated, -1) * structure.free[:, self.n_factors :],
+            packed_loadings=loadings[..., self.n_factors :].contiguous(),
             idiosyncratic_var=noise,
-            floored=noise <= variance_floor(panels) * (1 + 8 * torch.finfo(noise.dtype).eps),
+            floored=noise <= variances * (fused.floor_share(noise.dtype) * (1 + 8 * torch.finfo(noise.dtype).eps)),
             loglik=loglik,
-            layout=layout,
+            layout=self._layout(context.sample.labels),
         )
-
-
-def _solve(
-    layout: Layout,
-    structure: Structure,
-    panels: Panels,
-    first: erm.State | None,
-    rule: Rule,
-    callback: Callback | None = None,
-) -> erm.Solution:
-    """Iterate from these parameters, or from the paper's start."""
-    kernels = fused.Kernels.of(layout, structure, panels.values) if panels.fused and fused.suits(structure) else None
-    if kernels and callback is None:
-        return kernels.run(panels, rule) if first is None else kernels.launch(panels, first, rule)
-    step = kernels.step if kernels else partial(erm.step, structure)
-    outcome = iterate_by(rule, step, panels, first or start(layout, structure, panels), callback)
-    if kernels is None:
-        return erm.Solution(outcome, *erm.estimates(structure, panels, outcome.state.loadings, outcome.state.noise))
-    final = kernels.launch(panels, outcome.state, Rule(0))
-    return final._replace(outcome=replace(outcome, state=final.outcome.state))

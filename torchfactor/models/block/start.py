@@ -53,13 +53,11 @@ def start(layout: Layout, structure: Structure, panels: Panels, factors: Tensor 
     return State(loadings * unit[..., None], torch.maximum(residuals.square().sum(-1), least) * unit.square(), factors)
 
 
-def warm_start(layout: Layout, structure: Structure, panels: Panels, loadings: Tensor, noise: Tensor) -> State:
-    """Start from an earlier fit's parameters or, where that fit failed, from `start`."""
+def warm_start(usual: State, variances: Tensor, loadings: Tensor, noise: Tensor) -> State:
+    """Start from an earlier fit's parameters or, where that fit failed, from the usual start."""
     # The first angle is measured from principal components: from these parameters' own factors it would be zero.
-    factors, _ = principal_components(_rescaled(panels)[0], structure.n_factors)
-    state = State(loadings, torch.maximum(noise, LEAST_NOISE * panels.squares / panels.counts), factors)
-    failed = noise.isnan().any(-1)
-    return where(failed, start(layout, structure, panels), state) if failed.any() else state
+    earlier = State(loadings, torch.maximum(noise, LEAST_NOISE * variances), usual.factors)
+    return where(noise.isnan().any(-1), usual, earlier)
 
 
 def _rescaled(panels: Panels) -> tuple[Panels, Tensor]:

@@ -1,191 +1,217 @@
-// An iteration on a balanced panel. The block factors are never formed: their moments follow from X' f and from
-// the products within each block, so an iteration reads the data once, whatever the blocks.
+// The ERM algorithm (Cicconi 2008) for a balanced panel with one grouping of small blocks; erm.py is the reference.
+//
+// Given the common factors f, a block's factors have covariance `conditional_cov` and mean X own_weights - response f.
+// They are never formed while iterating: their moments follow from X' f and from the grams, so an iteration reads the
+// panel once, however many blocks there are.
+//
+//   weights      X weights is the signal of f that remains when the blocks are eliminated
+//   back         X' X weights
+//   image        X' X own_weights, within each block
+//   covariance   of f, given the data
+//   second       the sum over time of the second moments of f
+#include "models/block/kernels/iterations.h"
+#include "models/block/kernels/tiled_start.h"
 
-struct Pass {
-    const Panel& panel;
-    // Per tile; per slot, the weights of the common and the block's signal, and X' times each; per tile, a triangle.
-    Scratch leaves, weights, own, back, image, signal, grams;
-    V covariance[R][R], second[R][R];
+struct Work {
+    Parameters parameters;
+    Paths paths;
+    Matrix signal, weights, back, own_weights, image, conditional_cov, response;
+    Span<real> precision, per_variance, spare;
+    Tiles tiles;
+    TiledStart start;
 
-    FN Pass(Panel& given) : panel(given) {
-        const int slots = panel.slots;
-        leaves = given.claim(panel.tiles * Leaf::SIZE), weights = given.claim(R * slots), own = given.claim(Q * slots);
-        back = given.claim(R * slots), image = given.claim(Q * slots), signal = given.new_path();
-        grams = given.claim(panel.args.gram_size);
-        FOR(i, panel.args.gram_size) grams[i] = V();
-        for (int t = 0; t < panel.rows; t += 4) add_products(panel.data + word(t) * slots);
+    FN Work(const Sizes& sizes, Arena& arena)
+        : parameters(arena, sizes.slots), paths(arena, sizes.periods + 3), signal(arena.shared_matrix(R, sizes.periods + 3)),
+          weights(arena.shared_matrix(R, sizes.slots)), back(arena.shared_matrix(R, sizes.slots)),
+          own_weights(arena.matrix(Q, sizes.slots)), image(arena.matrix(Q, sizes.slots)),
+          conditional_cov(arena.matrix(triangle(Q), sizes.blocks)), response(arena.matrix(Q * R, sizes.blocks)),
+          precision(arena.claim(sizes.slots)), per_variance(arena.claim(sizes.slots)), spare(arena.claim(2 * sizes.slots)),
+          tiles(sizes, arena), start(sizes, arena) {}
+
+    // The variances of tiny data would underflow in a `LogSum`, so each enters it as a share of its series' mean square.
+    // Return the logarithms of those mean squares.
+    FN real find_units() const {
+        LogSum<V> logs;
+        EACH_PACK(s, tiles.slots) {
+            const V squares = at(parameters.squares, s);
+            const V variance = pick(squares > V(), squares * at(parameters.per_count, s), splat(1));
+            at(per_variance, s) = real(1) / variance;
+            logs.add(root(variance));
+        }
+        return 2 * total(logs.value());
     }
 
-    // Add four rows to the products within each block.
-    FN void add_products(Scratch rows) const {
-        const int slots = panel.slots;
-        Scratch gram = grams;
-        FOR(tile, panel.tiles) {
-            const int size = panel.edge(tile + 1) - panel.edge(tile);
-            Scratch x = rows + panel.edge(tile);
-            if (size <= LARGEST) FOR(i, size) {
-                V values[4];
-                FOR(k, 4) values[k] = x[k * slots + i];
-                FOR(j, i + 1) {
-                    V sum = gram[j];
-                    FOR(k, 4) sum += values[k] * x[k * slots + j];
-                    gram[j] = sum;
-                }
-                gram = gram + (i + 1);
+    // Take a pack of blocks out of the posterior precision. Add to the Schur complement and to the deviance.
+    FN void eliminate(int b, const Block& block, V (&schur)[triangle(R)], V& deviance, LogSum<V>& logs) const {
+        V information[triangle(K)] = {}, own[triangle(Q)], responses[Q][R] = {};
+        FOR(i, block.size) {
+            const int s = block.slot(i);
+            const V inverse = at(precision, s) = real(1) / at(parameters.noise, s);
+            deviance += at(parameters.squares, s) * inverse;
+            logs.add(at(parameters.noise, s) * at(per_variance, s));
+            UNROLLED(k, K) UNROLLED(m, k + 1)
+                information[packed(k, m)] += at(parameters.loadings[k], s) * inverse * at(parameters.loadings[m], s);
+        }
+        UNROLLED(q, Q) UNROLLED(p, q + 1) own[packed(q, p)] = information[packed(R + q, R + p)] + real(q == p);
+        invert(own, Q, logs);
+        UNROLLED(q, Q) UNROLLED(c, R) UNROLLED(p, Q) responses[q][c] += own[packed(q, p)] * information[packed(R + p, c)];
+        UNROLLED(c, R) UNROLLED(d, c + 1) {
+            V sum = information[packed(c, d)];
+            UNROLLED(q, Q) sum -= information[packed(R + q, c)] * responses[q][d];
+            schur[packed(c, d)] += sum;
+        }
+        UNROLLED(k, triangle(Q)) at(conditional_cov[k], b) = own[k];
+        UNROLLED(q, Q) UNROLLED(c, R) at(response[q * R + c], b) = responses[q][c];
+        FOR(i, block.size) {
+            const int s = block.slot(i);
+            V scaled[K];
+            UNROLLED(k, K) scaled[k] = at(parameters.loadings[k], s) * at(precision, s);
+            UNROLLED(c, R) {
+                UNROLLED(q, Q) scaled[c] -= scaled[R + q] * responses[q][c];
+                at(weights[c], s) = scaled[c];
+            }
+            UNROLLED(q, Q) {
+                V sum = V();
+                UNROLLED(p, Q) sum += own[packed(q, p)] * scaled[R + p];
+                at(own_weights[q], s) = sum;
             }
         }
     }
 
-    FN bool begin(Scratch path, real least_noise) const { return start(panel, grams, path, least_noise); }
-
-    // Find the common factors. Return the part of -2 log likelihood that needs no products within blocks.
-    FN V expect(Scratch path) {
-        const int slots = panel.slots, spans = panel.spans;
-        LogSum logs, deviations;  // A variance itself may lie too near the end of the range.
-        V deviance = V();
-        FOR(c, R) FOR(d, R) covariance[c][d] = V();
-        FOR(tile, panel.tiles) {
-            V information[K][K] = {};
-            for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
-                Series one = panel.series(slot);
-                V precision = one.precision() = real(1) / one.noise();
-                deviations.add(root(one.noise()));
-                deviance += one.squares() * precision;
-                FOR(k, K) FOR(m, k + 1) information[k][m] += one.loading(k) * precision * one.loading(m);
-            }
-            Leaf leaf;
-            leaf.eliminate(information, covariance, logs);
-            leaf.store(leaves + tile * Leaf::SIZE);
-            for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
-                Series one = panel.series(slot);
-                FOR(c, R) {
-                    V weight = one.loading(c);
-                    FOR(q, Q) weight -= one.loading(R + q) * leaf.response[q][c];
-                    weights[c * slots + slot] = weight * one.precision();
-                }
-                FOR(q, Q) {
-                    V weight = V();
-                    FOR(s, Q) weight += leaf.apart[q][s] * one.loading(R + s);
-                    own[q * slots + slot] = weight * one.precision();
-                }
-            }
-        }
-        complete(covariance, logs);
-        panel.round_trip(weights, signal, back);
-        FOR(c, R) {
-            FOR(i, spans) {
-                V mean = V();
-                FOR(d, R) mean += covariance[c][d] * signal[d * spans + i];
-                path[c * spans + i] = mean;
-            }
-            deviance -= product(path + c * spans, signal + c * spans, spans);
-            FOR(d, c + 1) {
-                V sum = across(product(path + c * spans, path + d * spans, spans));
-                second[c][d] = second[d][c] = sum + real(panel.periods) * covariance[c][d];
-            }
-        }
-        return deviance + real(panel.periods) * (logs.total() + 2 * deviations.total());
-    }
-
-    // With u = X own, a block's factors given f have mean u - response f. Put X' u into `image`.
-    FN void multiply_blocks() const {
-        const int slots = panel.slots;
+    // Fill in `image`, and return what the blocks' own signals explain of the deviance.
+    FN V multiply_gram(const Block& block) const {
+        V explained = V();
         FOR(q, Q) {
-            Scratch gram = grams;
-            FOR(tile, panel.tiles) {
-                const int first = panel.edge(tile), size = panel.edge(tile + 1) - first;
-                Scratch weight = own + (q * slots + first), result = image + (q * slots + first);
-                if (size <= LARGEST) {
-                    FOR(i, size) {
-                        V factor = weight[i], sum = gram[i] * factor;
-                        FOR(j, i) sum += gram[j] * weight[j], result[j] += gram[j] * factor;
-                        result[i] = sum;
-                        gram = gram + (i + 1);
-                    }
-                    continue;
+            const Span<real> weight = own_weights[q], result = image[q];
+            FOR(i, block.size) {
+                const V own = at(weight, block.slot(i));
+                V sum = block.product(triangle(i) + i) * own;
+                FOR(j, i) {
+                    const V entry = block.product(triangle(i) + j);
+                    sum += entry * at(weight, block.slot(j)), at(result, block.slot(j)) += entry * own;
                 }
-                FOR(i, size) result[i] = V();
-                FOR(t, panel.periods) {
-                    Scratch row = panel.data + (word(t) * slots + first);
-                    V u = product(row, weight, size);
-                    FOR(i, size) result[i] += u * row[i];
-                }
+                at(result, block.slot(i)) = sum;
             }
+            FOR(i, block.size) {
+                const int s = block.slot(i);
+                explained += at(parameters.loadings[R + q], s) * at(precision, s) * at(result, s);
+            }
+        }
+        return explained;
+    }
+
+    FN void maximise(int b, const Block& block, const real (&covariance)[triangle(R)], const real (&second)[triangle(R)]) const {
+        const auto times_common = [&](int s, V (&products)[K]) {  // X' f
+            UNROLLED(c, R) {
+                products[c] = V();
+                UNROLLED(d, R) products[c] += covariance[packed(c, d)] * at(back[d], s);
+            }
+        };
+        // With u = X own_weights: u'u and u'f.
+        V with_own[triangle(Q)] = {}, with_common[Q][R] = {}, responses[Q][R], products[K];
+        FOR(i, block.size) {
+            const int s = block.slot(i);
+            times_common(s, products);
+            UNROLLED(q, Q) {
+                UNROLLED(c, R) with_common[q][c] += at(own_weights[q], s) * products[c];
+                UNROLLED(p, q + 1) with_own[packed(q, p)] += at(own_weights[q], s) * at(image[p], s);
+            }
+        }
+        Cholesky<K> moments;
+        UNROLLED(k, triangle(R)) moments.lower[k] = splat(second[k]);
+        UNROLLED(q, Q) {
+            UNROLLED(c, R) responses[q][c] = at(response[q * R + c], b);
+            UNROLLED(c, R) {
+                moments(R + q, c) = with_common[q][c];
+                UNROLLED(d, R) moments(R + q, c) -= responses[q][d] * second[packed(d, c)];
+            }
+            UNROLLED(p, q + 1) {
+                V sum = with_own[packed(q, p)] + real(tiles.periods) * at(conditional_cov[packed(q, p)], b);
+                UNROLLED(c, R) sum -= responses[q][c] * with_common[p][c] + moments(R + q, c) * responses[p][c];
+                moments(R + q, R + p) = sum;
+            }
+        }
+        moments.add_ridge(), moments.factorise();
+        FOR(i, block.size) {
+            const int s = block.slot(i);
+            times_common(s, products);
+            UNROLLED(q, Q) {
+                products[R + q] = at(image[q], s);
+                UNROLLED(c, R) products[R + q] -= responses[q][c] * products[c];
+            }
+            parameters.regress(s, moments, products);
         }
     }
 
-    // Return -2 log likelihood less its constant. Either update the parameters or write the block factors.
-    FN real run(Scratch path, bool last) {
-        const int slots = panel.slots;
-        V deviance = expect(path);
-        multiply_blocks();
-        FOR(q, Q) FOR(slot, slots) {
-            Series one = panel.series(slot);
-            deviance -= one.loading(R + q) * one.precision() * image[q * slots + slot];
-        }
-        if (last) write(path);
-        else FOR(tile, panel.tiles) maximise(tile);
-        return total(deviance);
-    }
-
-    FN void with_common(int slot, V* products) const {
-        FOR(c, R) {
-            products[c] = V();
-            FOR(d, R) products[c] += covariance[c][d] * back[d * panel.slots + slot];
-        }
-    }
-
-    FN void maximise(int tile) const {
-        const int slots = panel.slots;
-        Leaf leaf;
-        leaf.load(leaves + tile * Leaf::SIZE);
-        V uu[Q][Q] = {}, uf[Q][R] = {}, moments[K][K], cross[K], has_factor[Q];
-        for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
-            with_common(slot, cross);
-            FOR(q, Q) {
-                FOR(c, R) uf[q][c] += own[q * slots + slot] * cross[c];
-                FOR(s, Q) uu[q][s] += own[q * slots + slot] * image[s * slots + slot];
-            }
-        }
-        FOR(c, R) FOR(d, R) moments[c][d] = second[c][d];
-        FOR(q, Q) {
-            has_factor[q] = panel.has_factor(tile, q);
-            FOR(c, R) {
-                moments[R + q][c] = uf[q][c];
-                FOR(d, R) moments[R + q][c] -= leaf.response[q][d] * second[d][c];
-            }
-            FOR(s, q + 1) {
-                V sum = uu[q][s] + real(panel.periods) * leaf.apart[q][s];
-                FOR(c, R) sum -= leaf.response[q][c] * uf[s][c] + moments[R + q][c] * leaf.response[s][c];
-                moments[R + q][R + s] = sum;
-            }
-        }
-        factorise(moments, has_factor);
-        for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
-            with_common(slot, cross);
-            FOR(q, Q) {
-                cross[R + q] = image[q * slots + slot];
-                FOR(c, R) cross[R + q] -= leaf.response[q][c] * cross[c];
-            }
-            regress(panel.series(slot), moments, cross);
-        }
-    }
-
-    FN void write(Scratch path) const {
-        const int slots = panel.slots, periods = panel.periods;
-        const word width = panel.args.width;
-        for (int t = 0; t < periods; t += 4) FOR(tile, panel.tiles) FOR(q, Q) {
-            real* out = panel.args.block_factors.row[0] + t * width;
-            Scratch row = panel.data + word(t) * slots;
+    FN void write_block_factors(const Args& args, Matrix path) const {
+        const Span<real> out = args.block_factors;
+        const Span<const word> table = args.tiles, columns = args.columns;
+        const word width = args.width;
+        for (int top = 0; top < tiles.rows; top += 4) EACH_PACK(b, tiles.blocks) FOR(q, Q) {
+            const Block block = tiles.block(table, b);
             V means[4] = {};
-            for (int slot = panel.edge(tile); slot < panel.edge(tile + 1); ++slot) {
-                FOR(k, 4) means[k] += own[q * slots + slot] * row[k * slots + slot];
-            }
-            FOR(k, 4) FOR(c, R) means[k] -= leaves[tile * Leaf::SIZE + q * K + c] * panel.at(path, c, t + k);
-            FOR(l, LANES) {
-                const word column = panel.columns(tile, q)[l];
-                if (column >= 0) FOR(k, 4) if (t + k < periods) out[k * width + column] = lane(means[k], l);
+            FOR(i, block.size) UNROLLED(k, 4)
+                means[k] += at(own_weights[q], block.slot(i)) * at(tiles.cells[top + k], block.slot(i));
+            UNROLLED(k, 4) UNROLLED(c, R) means[k] -= at(response[q * R + c], b) * path[c][top + k];
+            UNROLLED(l, LANES) {
+                const word column = columns[word(b + l) * Q + q];
+                if (column >= 0) UNROLLED(k, 4) if (top + k < tiles.periods) out[(top + k) * width + column] = lane(means[k], l);
             }
         }
+    }
+
+    FN real step(const Args& args, Matrix path, bool last) const {
+        const Span<const word> table = args.tiles;
+        const real periods = real(tiles.periods);
+        LogSum<V> logs;
+        V deviance = V(), schur[triangle(R)] = {};
+        EACH_PACK(b, tiles.blocks) eliminate(b, tiles.block(table, b), schur, deviance, logs);
+
+        Cholesky<R, real> core;
+        LogSum<real> core_logs;
+        real covariance[triangle(R)], second[triangle(R)];
+        totals(schur, core.lower);
+        UNROLLED(c, R) core(c, c) += 1;
+        core.factorise(), core.add_logdet(core_logs), core.invert(covariance);
+        tiles.round_trip(weights, signal, back);
+        V squares[triangle(R)] = {};
+        EACH_PACK(t, tiles.rows) {
+            V mean[R] = {};
+            UNROLLED(c, R) {
+                UNROLLED(d, R) mean[c] += covariance[packed(c, d)] * at(signal[d], t);
+                UNROLLED(d, c + 1) squares[packed(c, d)] += mean[c] * mean[d];
+                deviance -= mean[c] * at(signal[c], t);
+                at(path[c], t) = mean[c];
+            }
+        }
+        totals(squares, second);
+        UNROLLED(k, triangle(R)) second[k] += periods * covariance[k];
+
+        EACH_PACK(b, tiles.blocks) {
+            const Block block = tiles.block(table, b);
+            deviance -= multiply_gram(block);
+            if (!last) maximise(b, block, covariance, second);
+        }
+        if (last) write_block_factors(args, path);
+        return total(deviance + periods * logs.value()) + periods * core_logs.value();
     }
 };
+
+FN void run(const Args& args, const Work& given) {
+    const Work work = given;
+    Iteration iteration(args);
+    if (iteration.ended()) return;
+    const bool first = args.first == 0;
+    const auto give_back = [&] { iteration.status = UNSTARTED, iteration.save(); };
+    if (first && args.copy.given() && !copy_and_screen(args, work.spare, work.spare + args.slots)) return give_back();
+    const real cells = work.parameters.describe(args);
+    given.tiles.read(args, work.spare);
+    work.paths.clear(), fill(work.signal.cells, R * work.signal.stride, 0);
+    if (!first || !args.begin) given.parameters.read(args), work.paths.read(args);
+    else if (!given.start.run(args, given.tiles, given.parameters, work.paths.before)) return give_back();
+
+    const real constant = real(args.periods) * work.find_units();
+    iterate(args, iteration, given.parameters, work.paths, cells, [&](Matrix path, bool last) {
+        return constant + work.step(args, path, last);
+    });
+}

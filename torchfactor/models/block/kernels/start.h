@@ -1,129 +1,99 @@
-// The start of a balanced panel; see start.py for the method.
+// The start of Cicconi (2008) from given common factors, for any panel and any groupings; start.py is the reference.
+//
+//   residuals   a row for each series, scaled so that its sum of squares is its mean square over the observed cells
+//   moments     a column for each series: its factors' second moments, their products with it, and its loadings
+//   path        one component of a block's residuals, of unit length
+#include "core/kernels/library/eigen.h"
+#include "core/kernels/library/panel.h"
+#include "models/block/kernels/algebra.h"
 
-constexpr int PLAIN_PASSES = 3, MOST_PASSES = 100, MOST_SQUARINGS = 50;
-constexpr real SETTLED = sizeof(real) == 8 ? 1e-9 : 1e-5;
+struct Work {
+    int periods, shorter;
+    Matrix residuals, common, moments, part, path;
+    Eigen eigen;
 
-// Make R vectors orthogonal with squared length `squares`, and apply the same steps to their images.
-FN void orthogonalise(Scratch vectors, int length, real squares, Scratch images, int image_length) {
-    FOR(c, R) {
-        Scratch vector = vectors + c * length, image = images + c * image_length;
-        FOR(d, c) {
-            real overlap = total(product(vector, vectors + d * length, length)) / squares;
-            FOR(i, length) vector[i] -= overlap * vectors[d * length + i];
-            FOR(i, image_length) image[i] -= overlap * images[d * image_length + i];
-        }
-        real scale = wp::sqrt(squares / total(product(vector, vector, length)));
-        FOR(i, length) vector[i] *= scale;
-        FOR(i, image_length) image[i] *= scale;
-    }
-}
+    FN Work(const Sizes& sizes, Arena& arena)
+        : periods(sizes.periods), shorter(smaller(periods, sizes.largest)), residuals(arena.matrix(sizes.series, periods)),
+          common(arena.matrix(sizes.n_factors, periods)),
+          moments(arena.matrix(triangle(sizes.n_factors) + 2 * sizes.n_factors, sizes.series)),
+          part(arena.matrix(larger(periods, sizes.largest), shorter)), path(arena.matrix(1, periods)),
+          eigen(arena, shorter, sizes.n_loadings) {}
 
-// Subspace iteration. It leaves the components in `path` and X' path in `back`, and says whether it settled.
-// The first passes show how far the unwanted eigenvalues reach; a Chebyshev recurrence then damps that range.
-FN bool components(Panel panel, Scratch path, Scratch back) {
-    const int slots = panel.slots;
-    Scratch basis = panel.claim(R * slots), earlier = panel.claim(R * slots), residual = panel.claim(slots);
-    unsigned noise = 1;
-    FOR(i, R * slots) {
-        FOR(l, LANES) lane(basis[i], l) = real((noise = noise * 1664525u + 1013904223u) >> 8) - real(1 << 23);
-        earlier[i] = V();
+    // Sum over the periods in one thread.
+    template <class Term> FN real over_time(Term term) const {
+        V sum = V();
+        for (int t = 0; t < periods; t += LANES) sum += term(t);
+        return lane_sum(sum);
     }
-    real reach = 0, error = 0;
-    FOR(pass, MOST_PASSES) {
-        orthogonalise(basis, slots, 1, earlier, slots);
-        panel.round_trip(basis, path, back);
-        const real previous = error;
-        real size = 0;
-        bool settled = true;
-        FOR(c, R) {
-            Scratch image = back + c * slots;
-            FOR(i, slots) residual[i] = image[i];
-            FOR(d, R) {
-                real overlap = total(product(image, basis + d * slots, slots));
-                FOR(i, slots) residual[i] -= overlap * basis[d * slots + i];
-            }
-            size = wp::sqrt(total(product(image, image, slots)));
-            error = wp::sqrt(total(product(residual, residual, slots)));
-            settled &= error < SETTLED * size;
-        }
-        if (settled) {
-            orthogonalise(path, panel.spans, real(panel.periods), back, slots);
-            return true;
-        }
-        // So early, the ratio of errors understates that of the eigenvalues.
-        if (pass == PLAIN_PASSES) reach = size * wp::min(real(1.2) * error / previous, real(0.8));
-        FOR(i, R * slots) {
-            V next = back[i] - reach / 2 * basis[i] - reach * reach / 16 * earlier[i];
-            earlier[i] = basis[i], basis[i] = next;
-        }
-    }
-    return false;
-}
 
-// Find the leading eigenvector, scaled by the root of its value. Repeated squaring copes with any gap.
-FN void leading(Scratch matrix, int size, Scratch power, Scratch next, Scratch vector, V wanted) {
-    V trace = splat(TINY);
-    FOR(i, size) trace += magnitude(matrix[i * size + i]);
-    V scale = real(1) / trace;
-    FOR(i, size * size) power[i] = matrix[i] * scale;
-    FOR(round, MOST_SQUARINGS) {
-        trace = splat(TINY);
-        FOR(i, size) for (int j = 0; j <= i; j += 4) {  // Four entries at once; those past the row are not used.
-            V sums[4] = {};
-            FOR(m, size) FOR(k, 4) sums[k] += power[m * size + i] * power[m * size + j + k];
-            FOR(k, 4) if (j + k <= i) next[i * size + j + k] = next[(j + k) * size + i] = sums[k];
+    ROUTINE void remove_common(const Args& args) const {
+        const int count = args.n_factors, products = triangle(count), loadings = products + count;
+        fill(moments.cells, loadings * moments.stride, 0);
+        EACH(i, args.series) FOR(c, count) FOR(d, c + 2) {
+            const Span<real> row = residuals[i], one = common[c], other = d <= c ? common[d] : row;
+            const real sum = over_time([=](int t) { return pick(at(row, t) == at(row, t), at(one, t) * at(other, t), V()); });
+            moments[d <= c ? packed(c, d) : products + c][i] = d == c ? ridged(sum, count) : sum;
         }
-        FOR(i, size) trace += next[i * size + i];
-        scale = real(1) / trace;
-        FOR(i, size * size) power[i] = next[i] * scale;
-        V rest = real(1) - trace;  // Twice the other eigenvalues' share, before it was squared.
-        if (!any(wanted * rest * rest > real(16 * EPS))) break;
-    }
-    V best = splat(-1);
-    FOR(i, size) {
-        Mask better = power[i * size + i] > best;
-        best = pick(better, power[i * size + i], best);
-        FOR(j, size) vector[j] = pick(better, power[i * size + j], i ? vector[j] : V());
-    }
-    V value = V(), squares = product(vector, vector, size) + TINY;
-    FOR(i, size) value += vector[i] * product(matrix + i * size, vector, size);
-    scale = wanted * root(larger(value, V())) / squares;
-    FOR(i, size) vector[i] *= scale;
-}
-
-// Set the parameters and the first path, given each tile's products. Say whether the components were found.
-FN bool start(Panel panel, Scratch grams, Scratch path, real least_noise) {
-    const int slots = panel.slots, largest = panel.edge(1);
-    Scratch back = panel.claim(R * slots), vector = panel.claim(slots);
-    Scratch residual = panel.claim(largest * largest), power = panel.claim(2 * largest * largest);
-    V squares = V();  // The fourth powers of the data are formed, and must stay well within the range.
-    FOR(slot, slots) {
-        const Series one = panel.series(slot);
-        if (any((one.count() > V()) & (one.squares() < real(1 / SAFE)))) return false;
-        squares += one.squares();
-    }
-    if (total(squares) > SAFE || !components(panel, path, back)) return false;
-    const real per_period = real(1) / real(panel.periods);
-    FOR(slot, slots) FOR(c, R) panel.series(slot).loading(c) = back[c * slots + slot] * per_period;
-    FOR(tile, panel.tiles) {
-        const int first = panel.edge(tile), size = panel.edge(tile + 1) - first;
-        FOR(i, size) FOR(j, i + 1) {
-            V entry = grams[0] * per_period;
-            FOR(c, R) entry -= panel.series(first + i).loading(c) * panel.series(first + j).loading(c);
-            residual[i * size + j] = residual[j * size + i] = entry;
-            grams = grams + 1;
-        }
-        FOR(q, Q) {
-            leading(residual, size, power, power + size * size, vector, panel.has_factor(tile, q));
-            FOR(i, size) {
-                panel.series(first + i).loading(R + q) = vector[i];
-                FOR(j, size) residual[i * size + j] -= vector[i] * vector[j];
+        sync();
+        EACH_PACK(i, args.series) {
+            const Column own{moments, i};
+            LogSum<V> unused;
+            invert(own, count, unused);
+            FOR(c, count) {
+                V sum = V();
+                FOR(d, count) sum += own[packed(c, d)] * own[products + d];
+                own[loadings + c] = sum;
             }
         }
-        FOR(i, size) {
-            Series one = panel.series(first + i);
-            one.noise() = larger(residual[i * size + i], larger(least_noise * per_period * one.squares(), one.floor()));
+        sync();
+        EACH(i, args.series) FOR(k, args.n_loadings)
+            args.loadings[word(i) * args.n_loadings + k] = k < count ? moments[loadings + k][i] : 0;
+        FOR(i, args.series) EACH_PACK(t, periods) {
+            const V x = at(residuals[i], t);
+            V fitted = V();
+            FOR(c, count) fitted += moments[loadings + c][i] * at(common[c], t);
+            at(residuals[i], t) = pick(x == x, (x - fitted) * (1 / root(args.counts[i])), V());
+        }
+        sync();
+    }
+
+    // Decompose a block's residuals on their shorter side.
+    ROUTINE void remove_block(const Args& args, Span<const word> members, int size, int column, int count) const {
+        const bool wide = size > periods;
+        if (wide) FOR(m, size) EACH_PACK(t, periods) at(part[m], t) = at(residuals[int(members[m])], t);
+        else EACH(t, periods) FOR(m, padded(size)) part[t][m] = m < size ? residuals[int(members[m])][t] : 0;
+        sync();
+        gram(eigen.matrix, part, larger(size, periods), smaller(size, periods));
+        eigen.solve(smaller(size, periods), count, count);
+        FOR(q, count) {
+            EACH_PACK(t, periods) {
+                V sum = wide ? at(eigen.vectors[q], t) : V();
+                if (!wide) FOR(m, size) sum += eigen.vectors[q][m] * at(residuals[int(members[m])], t);
+                at(path[0], t) = sum;
+            }
+            orthonormalise_rows(path, 1, periods);
+            EACH(m, size) {
+                const Span<real> row = residuals[int(members[m])], unit = path[0];
+                const real loading = over_time([=](int t) { return at(row, t) * at(unit, t); });
+                for (int t = 0; t < periods; t += LANES) at(row, t) -= loading * at(unit, t);
+                args.loadings[members[m] * args.n_loadings + column + q] = loading;
+            }
+            sync();
         }
     }
-    return true;
+};
+
+FN void run(const Args& args, const Work& work) {
+    Panel{args.data, args.mean, args.scale, args.periods, args.series}.copy_transposed_to(work.residuals, not_a_number());
+    copy_in(work.common, transposed(rows_of(args.factors, args.n_factors)), args.n_factors, args.periods);
+    work.remove_common(args);
+    for (int g = 1; g < args.n_groups; ++g) {  // The first group is the common factors.
+        const Span<const word> about = args.groups + 4 * g;
+        work.remove_block(args, args.members + about[0], int(about[1]), int(about[2]), int(about[3]));
+    }
+    EACH(i, args.series) {
+        const Span<real> row = work.residuals[i];
+        const real left = work.over_time([=](int t) { return at(row, t) * at(row, t); });
+        args.noise[i] = larger(left, real(args.least_noise) * args.squares[i] / args.counts[i]);
+    }
 }

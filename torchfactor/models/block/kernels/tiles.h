@@ -1,116 +1,141 @@
-// One panel in working memory. R is the number of common factors, and Q the most in any block.
+// A balanced panel with one grouping, in scratch memory, where it stays from its start to its last iteration.
 //
-// The lanes of a V hold LANES blocks of the same panel, a tile, so the panel stays in cache from its start to
-// its last iteration. A slot is one series of each block of a tile; shorter blocks are padded with empty series.
-// Whatever belongs to the whole panel has the same value in every lane, except paths, whose lanes are periods.
+// Eight blocks of like size make a tile. Their series interleave, so that a pack of slots holds one series of each, and
+// whatever belongs to a block takes one lane or one thread. Series in no block make up blocks without factors.
+//
+//   cells   the panel X, with zeros in the rows up to a multiple of four
+//   grams   X'X within each block, as a lower triangle
+#include "core/kernels/library/panel.h"
+#include "models/block/kernels/parameters.h"
 
-constexpr int K = R + Q;
-constexpr real MISSING = 2 * SAFE * SAFE;  // Its square overflows, so no sound panel holds it.
+constexpr int ABREAST = 8;
 
-#if LANES == 1
-FN real total(V value) { return value; }
-FN void prefetch(const void*) {}
-#else
-FN real total(V value) {
-    for (int half = LANES / 2; half; half /= 2) FOR(l, half) value[l] += value[l + half];
-    return value[0];
-}
-FN void prefetch(const void* address) { __builtin_prefetch(address); }
-#endif
+// The slots of a pack of blocks.
+struct Block {
+    int first, size;
+    Span<real> gram;
 
-FN V across(V value) { return splat(total(value)); }
-
-// Read or write entry `offset` of the rows at LANES positions. A negative position is padding.
-FN V gather(const real* rows, const word* positions, int stride = 1, int offset = 0, real padding = 0) {
-    V value;
-    FOR(l, LANES) lane(value, l) = positions[l] < 0 ? padding : rows[positions[l] * stride + offset];
-    return value;
-}
-
-FN void scatter(V value, real* rows, const word* positions, int stride = 1, int offset = 0) {
-    FOR(l, LANES) if (positions[l] >= 0) rows[positions[l] * stride + offset] = lane(value, l);
-}
-
-FN V product(Scratch a, Scratch b, int count) {
-    V sums[4] = {};
-    int i = 0;
-    for (; i + 4 <= count; i += 4) FOR(k, 4) sums[k] += a[i + k] * b[i + k];
-    for (; i < count; ++i) sums[0] += a[i] * b[i];
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
-}
-
-// The parameters and the fixed numbers of one slot.
-struct Series {
-    Scratch at;
-
-    static constexpr int SIZE = K + 9;
-
-    FN V& loading(int k) const { return at[k]; }
-    FN V& noise() const { return at[K]; }
-    FN V& precision() const { return at[K + 1]; }
-    FN V& squares() const { return at[K + 2]; }
-    FN V& count() const { return at[K + 3]; }
-    FN V& per_count() const { return at[K + 4]; }
-    FN V& floor() const { return at[K + 5]; }
-    FN V& sum() const { return at[K + 6]; }
-    FN V& mean() const { return at[K + 7]; }
-    FN V& inverse_scale() const { return at[K + 8]; }
+    FN int slot(int member) const { return first + member * ABREAST; }
+    FN V& product(int entry) const { return at(gram, entry * ABREAST); }
 };
 
-struct Panel {
-    const Args& args;
-    const int periods, rows, spans, slots, tiles;  // Rows are padded for `round_trip`; a span is LANES periods.
-    Scratch unused, data, parameters;
+struct Tiles {
+    int periods, rows, slots, blocks;
+    Matrix cells;
+    Span<real> grams;
 
-    FN Panel(const Args& given)
-        : args(given), periods(given.periods), rows((periods + 3) / 4 * 4), spans((rows + LANES - 1) / LANES),
-          slots(given.slots), tiles(given.tiles), unused(given.scratch) {
-        data = claim(word(rows) * slots), parameters = claim(word(slots) * Series::SIZE);
-    }
-    FN Scratch claim(word size) {
-        Scratch first = unused;
-        unused = unused + size;
-        return first;
-    }
-    FN Scratch new_path() {
-        Scratch path = claim(R * spans);
-        FOR(i, R * spans) path[i] = V();
-        return path;
-    }
-    FN real& at(Scratch path, int factor, int t) const { return lane(path[factor * spans + t / LANES], t % LANES); }
-    FN Series series(int slot) const { return Series{parameters + word(slot) * Series::SIZE}; }
-    FN const word* members(int slot) const { return args.members.row[0] + word(slot) * LANES; }
-    FN int edge(int tile) const { return int(args.edges.row[0][tile]); }
-    // Where factor q of each block goes among the block factors; negative if the block has no such factor.
-    FN const word* columns(int tile, int q) const { return args.columns.row[0] + (word(tile) * Q + q) * LANES; }
-    FN V has_factor(int tile, int q) const {
-        V flags;
-        FOR(l, LANES) lane(flags, l) = columns(tile, q)[l] >= 0;
-        return flags;
+    FN Tiles(const Sizes& sizes, Arena& arena)
+        : periods(sizes.periods), rows((periods + 3) / 4 * 4), slots(sizes.slots), blocks(sizes.blocks),
+          cells(arena.matrix(rows, slots)), grams(arena.claim(sizes.gram_size)) {}
+
+    // The table has each tile's first slot, the size of its largest block, and the place of its grams.
+    FN Block block(Span<const word> table, int b) const {
+        const Span<const word> tile = table + 3 * (b / ABREAST);
+        const int offset = LANES == ABREAST ? 0 : b % ABREAST;
+        return Block{int(tile[0]) + offset, int(tile[1]), grams + (tile[2] + offset)};
     }
 
-    // Compute path = X weights and back = X' path in one pass over X; each holds one factor after another.
-    FN void round_trip(Scratch weights, Scratch path, Scratch back) const {
-        FOR(c, R) turn<true, false>(0, c, weights, path, back);
-        for (int t = 4; t < rows; t += 4) FOR(c, R) turn<true, true>(t, c, weights, path, back);
-        FOR(c, R) turn<false, true>(rows, c, weights, path, back);
-    }
-
-    // Take the dot products of four rows AHEAD, while adding the four BEHIND, which are still in the first cache.
-    template <bool AHEAD, bool BEHIND> FN void turn(int t, int c, Scratch weights, Scratch path, Scratch back) const {
-        Scratch ahead = data + word(t) * slots, behind = data + word(BEHIND ? t - 4 : 0) * slots;
-        Scratch later = data + word(t + 4 < rows ? t + 4 : 0) * slots;
-        Scratch weight = weights + c * slots, sum = back + c * slots;
-        V known[4] = {}, dots[4] = {};
-        if (BEHIND) FOR(k, 4) known[k] = splat(at(path, c, t - 4 + k));
-        FOR(i, slots) {
-            V factor = weight[i], added = BEHIND ? sum[i] : V();
-            FOR(k, 4) {
-                if (AHEAD) prefetch(&later[4 * i + k]), dots[k] += factor * ahead[k * slots + i];
-                if (BEHIND) added += known[k] * behind[k * slots + i];
-            }
-            sum[i] = added;
+    ROUTINE void read(const Args& args, Span<real> inverse_scale) const {
+        const Tiles own = *this;
+        const Span<const real> data = args.data, mean = args.mean;
+        const Span<const word> slot_of = args.slot_of, series_of = args.series_of, table = args.tiles;
+        const int series = args.series;
+        const Span<real> centre = inverse_scale + slots;
+        EACH(s, slots) {
+            const word i = series_of[s];
+            centre[s] = i < 0 ? 0 : mean[i], inverse_scale[s] = i < 0 ? 0 : 1 / args.scale[i];
         }
-        if (AHEAD) FOR(k, 4) at(path, c, t + k) = total(dots[k]);
+        fill(grams, args.gram_size, 0);
+        if (ON_CUDA) {  // Neighbouring threads must read neighbouring series, where a CPU gathers them below.
+            EACH(s, slots) if (series_of[s] < 0) FOR(t, periods) cells[t][s] = 0;
+            EACH(i, series) FOR(t, periods) cells[t][slot_of[i]] = data[word(t) * series + i];
+            sync();
+        }
+        for (int top = 0; top < own.rows; top += 4) EACH_PACK(b, own.blocks) {
+            const Block block = own.block(table, b);
+            FOR(i, block.size) {
+                const int s = block.slot(i);
+                word source[LANES];
+                UNROLLED(l, LANES) source[l] = larger(series_of[s + l], word(0));
+                V x[4];
+                UNROLLED(k, 4) {
+                    const int t = smaller(top + k, own.periods - 1);
+                    if (ON_CUDA) x[k] = top + k == t ? at(own.cells[t], s) : V();
+                    else UNROLLED(l, LANES) lane(x[k], l) = data[word(t) * series + source[l]];
+                    x[k] = top + k == t ? (x[k] - at(centre, s)) * at(inverse_scale, s) : V();
+                }
+                UNROLLED(k, 4) at(own.cells[top + k], s) = x[k];
+                FOR(j, i + 1) {
+                    V sum = block.product(triangle(i) + j);
+                    UNROLLED(k, 4) sum += x[k] * at(own.cells[top + k], block.slot(j));
+                    block.product(triangle(i) + j) = sum;
+                }
+            }
+        }
+        sync();
+    }
+
+    // Compute path = X weights and back = X' path in one pass over X. Each has a row for each common factor.
+    ROUTINE void round_trip(Matrix weights, Matrix path, Matrix back) const {
+        const Tiles own = *this;
+        real known[R][4];
+        UNROLLED(c, R) own.turn<true, false>(0, weights[c], path[c], back[c], known[c]);
+        for (int t = 4; t < own.rows; t += 4) UNROLLED(c, R) own.turn<true, true>(t, weights[c], path[c], back[c], known[c]);
+        UNROLLED(c, R) own.turn<false, true>(own.rows, weights[c], path[c], back[c], known[c]);
+        sync();
+    }
+
+    // Take the dot products of four rows AHEAD, while adding the four BEHIND, which are still in the nearest cache.
+    template <bool AHEAD, bool BEHIND>
+    FN void turn(int t, Span<real> weights, Span<real> path, Span<real> back, real (&known)[4]) const {
+        const Matrix ahead = cells.from(AHEAD ? t : 0), behind = cells.from(BEHIND ? t - 4 : 0);
+        const Span<const real> later = cells[t + 4 < rows ? t + 4 : 0];
+        V dots[4] = {};
+        EACH_PACK(s, slots) {
+            const V weight = at(weights, s);
+            V sum = BEHIND ? at(back, s) : V();
+            UNROLLED(k, 4) {
+                if (AHEAD) prefetch(later, 4 * s + k * LANES), dots[k] += weight * at(ahead[k], s);
+                if (BEHIND) sum += known[k] * at(behind[k], s);
+            }
+            at(back, s) = sum;
+        }
+        if (!AHEAD) return;
+        totals(dots, known);
+        if (leader()) UNROLLED(k, 4) path[t + k] = known[k];
     }
 };
+
+// Copy the user's data and measure each series, as `screen` in common/panels.py does, while the rows come from memory.
+// Refuse missing cells, and whatever else it might find fault with.
+ROUTINE bool copy_and_screen(const Args& args, Span<real> sums, Span<real> squares) {
+    const Span<const real> data = args.data;
+    const Span<real> copy = args.copy;
+    const int periods = args.periods, series = args.series;
+    EACH_PACK(i, series) at(sums, i) = at(squares, i) = V();
+    for (int top = 0; top < periods; top += 4) EACH_PACK(i, series) {
+        const V origin = load(data, i, series);
+        V sum = at(sums, i), square = at(squares, i);
+        UNROLLED(k, 4) if (top + k < periods) {
+            const word later = word(top + 4) * series + 4 * i + k * LANES, row = word(top + k) * series;
+            prefetch(data, later), prefetch(copy, later);
+            const V x = load(data + row, i, series);
+            store(copy + row, i, series, x);
+            sum += x - origin, square += (x - origin) * (x - origin);
+        }
+        at(sums, i) = sum, at(squares, i) = square;
+    }
+    const real count = real(periods);
+    bool faulty = false;
+    EACH_PACK(i, series) {
+        const V offset = at(sums, i) / count, mean = load(data, i, series) + offset;
+        const V spread = at(squares, i) - at(sums, i) * offset, deviation = root(spread / (count - 1));
+        const Mask sound = (deviation > 64 * EPS * magnitude(mean)) & (deviation < SAFE) & (spread > TINY);
+        faulty |= any((positions(i) < real(series)) & !sound);
+        store(args.counts, i, series, splat(count));
+        store(args.mean, i, series, args.standardize ? mean : V());
+        store(args.scale, i, series, args.standardize ? deviation : splat(1));
+        store(args.squares, i, series, args.standardize ? splat(count - 1) : spread + count * mean * mean);
+    }
+    return !team_any(faulty);
+}

@@ -1,0 +1,65 @@
+// The iterations of one panel and their stopping rule, for both ERM kernels; stopping.py is the reference.
+// A path is an estimate of the common factors, one in each row, with zeros after the last period.
+#include "core/kernels/library/iteration.h"
+#include "models/block/kernels/rotation.h"
+
+enum { BOTH, ANGLE, LIKELIHOOD };  // as RULES in stopping.py
+
+// The angle of erm.py. It comes from the paths' difference, which keeps small angles exact.
+FN real angle(Matrix before, Matrix after, int periods) {
+    Cholesky<R, real> old, now;
+    real mixed[R][R], moved[triangle(R)], inverse[triangle(R)];
+    FOR(c, R) FOR(d, R) {
+        V packs[4] = {};
+        EACH_PACK(t, periods) {
+            const V a = at(before[c], t), b = at(after[c], t), x = at(before[d], t), y = at(after[d], t);
+            packs[0] += a * x, packs[1] += b * y, packs[2] += (b - a) * x, packs[3] += (b - a) * (y - x);
+        }
+        real sums[4];
+        totals(packs, sums);
+        old(c, d) = sums[0], now(c, d) = sums[1], mixed[c][d] = sums[2], moved[packed(c, d)] = sums[3];
+    }
+    old.add_ridge(), old.factorise(), now.add_ridge(), now.factorise(), now.invert(inverse);
+    FOR(c, R) old.forward(mixed[c]);
+    real squared_sine = 0;
+    FOR(c, R) FOR(d, R) {
+        real residual = moved[packed(c, d)];
+        FOR(k, R) residual -= mixed[c][k] * mixed[d][k];
+        squared_sine += inverse[packed(c, d)] * residual;
+    }
+    return real(::asin(double(root(smaller(larger(squared_sine, real(0)), real(1))))));
+}
+
+struct Paths {
+    Matrix before, after;
+
+    FN Paths(Arena& arena, int rows) : before(arena.shared_matrix(R, rows)), after(arena.shared_matrix(R, rows)) {}
+
+    FN void clear() const { fill(before.cells, R * before.stride, 0), fill(after.cells, R * after.stride, 0); }
+    FN void read(const Args& args) const { copy_in(before, transposed(rows_of(args.factors, R)), R, args.periods); }
+};
+
+// `step(path, last)` finds the path and returns -2 log likelihood less its constant. It updates the parameters, unless it
+// is the last, which writes the block factors instead. It ends in a barrier.
+template <class Step>
+FN void iterate(const Args& args, Iteration& iteration, const Parameters& parameters, Paths paths, real cells, Step step) {
+    constexpr real LOG_TWO_PI = real(1.8378770664093455);
+    for (;;) {
+        const bool last = !iteration.going();
+        if (last) {
+            iteration.save(), parameters.write(args);
+            if (!iteration.ended()) break;
+            if (args.rotate) rotate(args), parameters.read(args);
+        }
+        const real loglik = -(LOG_TWO_PI * cells + step(paths.after, last)) / 2;
+        const Matrix older = paths.before;
+        paths.before = paths.after, paths.after = older;
+        if (last && leader()) args.loglik[0] = loglik;
+        if (last) break;
+        real change = relative_change(iteration.objective, loglik);
+        if (args.stopping != LIKELIHOOD) change = angle(older, paths.before, args.periods);
+        if (args.stopping == BOTH) change = larger((loglik - iteration.objective) / (cells * real(args.flat)), change);
+        iteration.record(loglik, change);
+    }
+    copy_out(args.factors, transposed(paths.before), args.periods, R);
+}

@@ -1,0 +1,69 @@
+// The block model's parameters in scratch memory, and its restricted maximisation (Cicconi 2008, section 3).
+//
+//   R       common factors
+//   P       a series' loadings on the core: the common factors, and its blocks in all groupings but the last
+//   Q       its loadings on its leaf, which is its block in the last grouping
+//   slot    a series' place in the kernel's own order; spare slots hold empty series
+//   noise   the idiosyncratic variances
+//
+// A factor that a block lacks has zero loadings. Its posterior is then its prior, so they stay zero.
+#include "core/kernels/library/dense.h"
+#include "models/block/kernels/algebra.h"
+
+constexpr int K = P + Q;
+
+struct Parameters {
+    int slots;
+    Matrix loadings;  // (K, slots)
+    Span<real> noise, squares, counts, per_count, floor;
+
+    FN Parameters(Arena& arena, int count)
+        : slots(count), loadings(arena.shared_matrix(K, slots)), noise(arena.claim_shared(slots)), squares(arena.claim(slots)),
+          counts(arena.claim(slots)), per_count(arena.claim(slots)), floor(arena.claim(slots)) {}
+
+    // Read what stays fixed, and return the number of observed cells.
+    FN real describe(const Args& args) const {
+        EACH_PACK(s, slots) {
+            UNROLLED(k, K) at(loadings[k], s) = V();
+            at(noise, s) = splat(1), at(squares, s) = at(counts, s) = V();
+        }
+        sync();
+        EACH(i, args.series) squares[args.slot_of[i]] = args.squares[i], counts[args.slot_of[i]] = args.counts[i];
+        sync();
+        V cells = V();
+        EACH_PACK(s, slots) {
+            cells += at(counts, s);
+            at(per_count, s) = real(1) / larger(at(counts, s), splat(1));
+            at(floor, s) = pick(at(counts, s) > V(), real(args.floor) * at(squares, s) * at(per_count, s), splat(1));
+        }
+        return total(cells);
+    }
+
+    ROUTINE void read(const Args& args) const {
+        EACH(i, args.series) {
+            const word s = args.slot_of[i];
+            UNROLLED(k, K) loadings[k][s] = args.loadings[word(i) * K + k];
+            noise[s] = args.noise[i];
+        }
+        sync();
+    }
+
+    FN void write(const Args& args) const {
+        EACH(i, args.series) {
+            const word s = args.slot_of[i];
+            UNROLLED(k, K) args.loadings[word(i) * K + k] = loadings[k][s];
+            args.noise[i] = noise[s];
+        }
+        sync();
+    }
+
+    // Regress a pack of series on their factors, given the factors' second moments and their products with the data.
+    FN void regress(int s, const Cholesky<K>& moments, V (&products)[K]) const {
+        V residual = at(squares, s);
+        moments.forward(products);
+        UNROLLED(k, K) residual -= products[k] * products[k];
+        moments.backward(products);
+        UNROLLED(k, K) at(loadings[k], s) = products[k];
+        at(noise, s) = larger(residual * at(per_count, s), at(floor, s));
+    }
+};
