@@ -70,8 +70,9 @@ class GroupedDesign(Design):
         periods, batch = self.n_periods, len(streams)
         own = streams.fork("group factors").normal(periods, self.n_groups, self.n_group_factors)
         if self.variant == "dynamic":
-            own = _with_unit_shocks(own, _FACTOR_PERSISTENCE)
-            factors = _with_unit_shocks(streams.fork("factors").normal(periods, self.n_factors), _FACTOR_PERSISTENCE)
+            own = _with_unit_shocks(own, _FACTOR_PERSISTENCE, streams.fused)
+            shocks = streams.fork("factors").normal(periods, self.n_factors)
+            factors = _with_unit_shocks(shocks, _FACTOR_PERSISTENCE, streams.fused)
         else:
             factors = streams.fork("factors").uniform(periods, self.n_factors)
         loadings = 4 * streams.fork("loadings").uniform(self.n_series, self.n_factors) - 2
@@ -101,9 +102,9 @@ class GroupedDesign(Design):
         errors = streams.normal(self.n_periods, self.n_series)
         if self.variant in ("white", "dynamic"):
             return errors
-        autoregress(errors, _CROSS_CORRELATION, dim=2)
+        autoregress(errors, _CROSS_CORRELATION, dim=2, fused=streams.fused)
         if self.variant == "serial":
-            return _with_unit_shocks(errors, _ERROR_PERSISTENCE)
+            return _with_unit_shocks(errors, _ERROR_PERSISTENCE, streams.fused)
         # The paper adds a second, independent draw in odd periods, counted from 1. That doubles the variance.
         errors[:, ::2] *= 2**0.5
         return errors.mul_(0.9)
@@ -125,6 +126,6 @@ class GroupedDesign(Design):
         return hidden.scatter_(2, chosen.expand(shape), (places < missed).expand(shape))
 
 
-def _with_unit_shocks(shocks: Tensor, coefficient: float) -> Tensor:
+def _with_unit_shocks(shocks: Tensor, coefficient: float, fused: bool) -> Tensor:
     """Return the stationary AR(1) process whose innovations are these shocks."""
-    return autoregress(shocks, coefficient).div_((1 - coefficient**2) ** 0.5)
+    return autoregress(shocks, coefficient, fused=fused).div_((1 - coefficient**2) ** 0.5)

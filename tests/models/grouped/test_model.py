@@ -11,10 +11,11 @@ from torch.testing import assert_close
 
 from tests.models.contract import Contract, assert_same_fit
 from torchfactor import PCA, GroupedFactor, Streams, TorchfactorError, read_panel
+from torchfactor.core.kernels.kernel import WORK_PER_LAUNCH
 from torchfactor.designs.grouped import GroupedDesign
 from torchfactor.evaluation.grouped import selection
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.grouped.starts import kmeans, spectral_embedding
+from torchfactor.models.grouped.starts import Partitions, kmeans, spectral_embedding
 from torchfactor.models.grouped.state import Candidates, Pool, State
 from torchfactor.models.grouped.step import assess, step
 
@@ -149,6 +150,7 @@ def test_the_fit_solves_the_papers_equations(backend):
     assert float(fit.mean_squared_residual) == pytest.approx(best.sum() / (periods * series))
 
 
+@pytest.mark.slow
 def test_the_pic_is_equation_8_and_the_lowest_of_the_full_grid():
     data = simulate(n_groups=2, group_size=30).data[0]
     fit = GroupedFactor(max_groups=3, max_factors=2, max_group_factors=3).fit(data, device="cpu")
@@ -250,8 +252,8 @@ def test_the_papers_start_works_and_gains_from_restarts():
     assert default.mean() <= often.mean() * 1.001
 
 
-def test_the_embedding_spans_the_dense_eigenvectors():
-    panels = Panels.of(simulate(n_periods=200, n_factors=0, incomplete_share=0).data)
+def test_the_embedding_spans_the_dense_eigenvectors(backend):
+    panels = Panels.of(simulate(n_periods=200, n_factors=0, incomplete_share=0).data, fused=backend == "fused")
     values = panels.values[0] / panels.values[0].norm(dim=0)
     affinity = (values.T @ values).square().fill_diagonal_(1 / 60)
     degrees = affinity.sum(0).rsqrt()
@@ -260,9 +262,36 @@ def test_the_embedding_spans_the_dense_eigenvectors():
     assert_close(found @ found.T, dense @ dense.T, atol=1e-3, rtol=0)
 
 
+def test_both_paths_embed_alike_through_landmarks():
+    data = simulate(n_periods=37, group_size=101).data
+    fused, tensor = (spectral_embedding(Panels.of(data, fused=f), 5, Streams.seeded(0, 1)) for f in (True, False))
+    assert_close(fused @ fused.mT, tensor @ tensor.mT, atol=1e-10, rtol=0)
+
+
 def test_kmeans_fills_clusters_that_identical_points_leave_empty():
     labels, _ = kmeans(torch.ones(1, 9, 2), 2, torch.full((1, 3), 0.5))
     assert labels[0, 0].bincount().min() >= 2
+
+
+@given(
+    seed=st.integers(0, 999),
+    start=st.sampled_from(["spectral", "kmeans"]),
+    least=st.sampled_from([1, 12]),
+    number=st.integers(0, 4),
+)
+def test_the_kernel_clusters_as_the_tensor_path_does(seed, start, least, number):
+    panels = Panels.of(simulate(3, seed, n_periods=37, group_size=17).data)
+    partitions = Partitions(panels, start, 4, least, Streams.seeded(seed, 1))
+    wanted = torch.tensor([0, 1, 2, 0, 2]), torch.tensor([4, 3, 1, 2, 4]), number
+    expected, partitions.fused = partitions.draw(*wanted), True
+    assert partitions.draw(*wanted).equal(expected)
+
+
+def test_launches_of_one_step_give_the_same_fit(monkeypatch):
+    data, model = simulate(2).data, GroupedFactor(n_starts=2)
+    whole = model.fit(data, device="cpu")
+    monkeypatch.setitem(WORK_PER_LAUNCH, "cpu", 1)
+    assert_same_fit(model.fit(data, device="cpu"), whole, tolerance=0)
 
 
 def test_many_series_are_grouped_through_landmarks():
@@ -338,6 +367,7 @@ def test_impossible_options_are_named(options, message):
         GroupedFactor(**options).fit(simulate(n_periods=20).data[0])
 
 
+@pytest.mark.slow
 def test_fred_qd_reaches_its_best_minimum_from_any_seed(data_dir):
     panel = read_panel(data_dir / "fred/qd_2020Q3.csv").transformed(start="1959Q3", end="2019Q4")
     for seed in range(3):

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
 from typing import ClassVar, cast
 
 import pandas as pd
@@ -11,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.errors import LimitError, OptionError, TorchfactorWarning
-from torchfactor.core.loop import iterate
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.inputs import Labels
@@ -20,7 +18,7 @@ from torchfactor.models.grouped.fit import GroupedFit
 from torchfactor.models.grouped.rotation import in_order, principal_axes
 from torchfactor.models.grouped.search import Search, Space
 from torchfactor.models.grouped.state import Pool, criterion, firmness, membership
-from torchfactor.models.grouped.step import assess, step
+from torchfactor.models.grouped.step import assess, polish
 
 _MOST_GROUPS, _MOST_FACTORS, _MOST_STARTS = 100, 100, 10_000
 _MOST_COLUMNS = 2_000
@@ -139,9 +137,6 @@ class GroupedFactor(Model[GroupedFit]):
         space = self._space(len(labels.series[0]))
         return space.common[0] + max(space.low) + 2
 
-    def _kernels_win(self, data: Tensor) -> bool:
-        return data.device.type == "cpu"
-
     def _delivered(self, fits: GroupedFit, batched: bool) -> GroupedFit:
         labels, counts = fits.sample.labels, self._space(fits.groups.shape[1]).groups
         # Undated batches are simulations, whose scores show the choices.
@@ -186,9 +181,7 @@ class GroupedFactor(Model[GroupedFit]):
         best, table = search.run(given_scale if self.penalty_scale else None, context.carried)
         scale, ranks = best.candidates.scale, best.state.ranks
         chosen = best.candidates._replace(low=ranks, high=ranks, scale=torch.zeros_like(scale))
-        outcome = iterate(
-            partial(step, pool), chosen, best.state, max_iter=self.max_iter, tol=self.tol, callback=context.callback
-        )
+        outcome = polish(pool, chosen, best.state, self.max_iter, self.tol, context.callback)
         found, mean_square = assess(pool, chosen, outcome.state)
         scale = mean_square if space.is_one_model and self.penalty_scale is None else scale
         pic = criterion(pool, chosen._replace(scale=scale), found.state, mean_square * panels.lengths * series)

@@ -98,12 +98,15 @@ class Search:
 
     def __post_init__(self) -> None:
         panels, space = self.pool.panels, self.space
-        # All panels share one stream, so a panel's fit does not depend on its place in the batch.
-        self.streams = Streams.seeded(self.seed, 1, panels.values.device, panels.values.dtype)
+        # All panels share one stream, so a panel's fit does not depend on its place in the batch. Its
+        # draws are few, and cheaper to upload than to make on a GPU.
+        self.streams = Streams.seeded(self.seed, 1, "cpu", panels.values.dtype)
         self.partitions = Partitions(
             panels, self.start, space.groups[-1], max(*space.low, space.smallest), self.streams
         )
         self.scale = panels.values.new_zeros(len(panels.values))
+        self.in_sample = panels.in_sample()
+        self.first_draws = self._draws(0)
         self.most_groups = torch.full_like(panels.lengths, space.groups[-1])
         if self.start == "kmeans" and space.common[-1]:
             count = min(space.common[-1], panels.values.shape[1])
@@ -277,19 +280,19 @@ class Search:
         panel = fitted.candidates.panel
         return _lowest(fitted.pic.where(fitted.n_groups <= self.most_groups[panel], torch.inf), panel, len(self.scale))
 
+    def _draws(self, number: int) -> Tensor:
+        """Draw a start's random factors (1, blocks, time, width) period by period, so that padding changes none."""
+        shape = (self.in_sample.shape[1], len(self.space.high) + 1, self.space.width)
+        return self.streams.fork(f"factors {number}").normal(*shape).transpose(1, 2).contiguous().to(self.scale.device)
+
     def _noise(self, panel: Tensor, number: int = 0) -> Tensor:
-        """Draw the random factors of a start, period by period, so that padding changes none."""
-        panels = self.pool.panels
-        shape = (panels.values.shape[1], len(self.space.high) + 1, self.space.width)
-        noise = self.streams.fork(f"factors {number}").normal(*shape).transpose(1, 2).contiguous()
-        return noise * panels.in_sample()[panel, None]
+        return (self._draws(number) if number else self.first_draws) * self.in_sample[panel, None]
 
     def _perturbed(self, state: State, panel: Tensor) -> State:
         """Add a trace of noise to the groups' factors: a column that is zero would stay so."""
-        factors = self._noise(panel)
-        torch.add(state.factors, factors, alpha=1e-3, out=factors)
-        factors[:, 0] = state.factors[:, 0]
-        return state._replace(factors=factors)
+        trace = 1e-3 * self.first_draws
+        trace[:, 0] = 0
+        return state._replace(factors=torch.addcmul(state.factors, trace, self.in_sample[panel, None]))
 
     def _widened(self, candidates: Candidates, state: State, steps: int) -> State:
         """Give each group all the orthonormal factors that its block holds."""

@@ -4,15 +4,36 @@ Groups come from k-means, on the series (Camacho and Lopez-Buenache 2021) or on 
 and Weiss 2002). `points` has a row for each series; blocks of factors are laid out as in `state`.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
+from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.linalg import orthonormalise, symmetric
 from torchfactor.core.random import Streams
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.grouped.state import State, leading, membership
 
+EMBED = Kernel(
+    "embed_series",
+    "models/grouped/kernels/embedding.h",
+    reads=("values", "squares"),
+    writes=("image",),
+    tables=("chosen:word", "start"),
+    sizes=("periods", "series", "n_chosen", "columns"),
+    settings=("steps",),
+)
+KMEANS = Kernel(
+    "cluster_series",
+    "models/grouped/kernels/kmeans.h",
+    reads=("panel:word", "count:word"),
+    writes=("groups:word",),
+    tables=("points", "draws"),
+    sizes=("series", "dimensions", "most", "tries"),
+    settings=("spectral", "extra", "least", "lloyd_steps"),
+)
 # Correlating each series with at most this many others keeps the cost linear in their number.
 _LANDMARKS = 256
 _SPARE_COLUMNS, _POWER_STEPS = 4, 5
@@ -29,35 +50,50 @@ class Partitions:
 
     def __init__(self, panels: Panels, start: str, most_groups: int, least_size: int, streams: Streams) -> None:
         self.spectral, self.least_size, self.streams = start == "spectral", least_size, streams
-        self.most_groups, self.points = most_groups, panels.values.mT
+        self.most_groups, self.points, self.fused = most_groups, panels.values.mT, panels.fused
         if self.spectral and most_groups > 1:
             count = min(most_groups + _EXTRA_DIMENSIONS, panels.values.shape[-1], _LANDMARKS)
-            self.points = spectral_embedding(panels, count, streams.fork("embedding"))
+            self.points = spectral_embedding(panels, count, streams.fork("embedding")).mT.contiguous().mT
 
     def draw(self, panel: Tensor, n_groups: Tensor, number: int) -> Tensor:
         """Return the start with this number (batch, series), for panels (batch,) and their numbers of groups."""
-        groups = panel.new_zeros(len(panel), self.points.shape[1])
+        _, series, dimensions = self.points.shape
+        groups = panel.new_zeros(len(panel), series)
+        extra = 1 + (number - 1) % _EXTRA_DIMENSIONS if number else 0
+        tries = _FIRST_TRIES if self.spectral and not number else 1
+        draws = self.streams.fork(f"start {number}").uniform(tries * self.most_groups)[0].to(panel.device)
+        if self.fused:
+            given: dict[str, Any] = {
+                "series": series,
+                "dimensions": dimensions,
+                "most": self.most_groups,
+                "tries": tries,
+            }
+            given |= {"spectral": self.spectral, "extra": extra, "least": self.least_size, "lloyd_steps": _LLOYD_STEPS}
+            work = series * dimensions * self.most_groups * tries * _LLOYD_STEPS
+            KMEANS(panel=panel, count=n_groups, groups=groups, points=self.points.mT, draws=draws, work=work, **given)
+            return groups
         for count in n_groups[n_groups > 1].unique().tolist():
             members = n_groups == count
             distinct, copies = panel[members].unique(return_inverse=True)
-            groups[members] = self._cluster(self.points[distinct], count, number)[copies]
+            groups[members] = self._cluster(self.points[distinct], draws[: tries * count].view(tries, count), extra)[
+                copies
+            ]
         return groups
 
     def vary(self, panel: Tensor, n_groups: Tensor, groups: Tensor, number: int) -> Tensor:
         """Return a further start: a new clustering, or the best `groups` so far with half the series reassigned."""
         if number <= _EXTRA_DIMENSIONS or number % 3 == 0:
             return self.draw(panel, n_groups, number)
-        chosen, draws = self.streams.fork(f"deal {number}").uniform(2, groups.shape[1])[0]
+        chosen, draws = self.streams.fork(f"deal {number}").uniform(2, groups.shape[1])[0].to(groups.device)
         varied = (draws * n_groups[:, None]).long().minimum(n_groups[:, None] - 1).where(chosen < 0.5, groups)
         large = membership(varied, self.most_groups).sum(1) >= self.least_size
         return varied.where((large.sum(1) == n_groups)[:, None], groups)
 
-    def _cluster(self, points: Tensor, count: int, number: int) -> Tensor:
+    def _cluster(self, points: Tensor, draws: Tensor, extra: int) -> Tensor:
+        count = draws.shape[1]
         if self.spectral:
-            extra = 1 + (number - 1) % _EXTRA_DIMENSIONS if number else 0
             points = torch.nn.functional.normalize(points[..., : count + extra], dim=-1)
-        tries = _FIRST_TRIES if self.spectral and not number else 1
-        draws = self.streams.fork(f"start {number}").uniform(tries, count)[0]
         labels, spread = kmeans(points, min(self.least_size, points.shape[1] // count), draws)
         # Tries that agree differ by rounding, which must not decide between their labellings.
         best = (spread <= spread.amin(1, keepdim=True) * (1 + 1e-5)).to(torch.uint8).argmax(1)
@@ -70,22 +106,38 @@ def spectral_embedding(panels: Panels, count: int, streams: Streams) -> Tensor:
     Series of one group load on the same factors with any signs, so their distances say little and their
     squared correlations a lot. The normalisation is that of Ng, Jordan and Weiss (2002).
     """
-    series = panels.values.shape[-1]
+    (batch, periods, series), device = panels.values.shape, panels.values.device
+    chosen = streams.uniform(series)[0].argsort()[:_LANDMARKS].sort().values.to(device)
+    basis = streams.normal(len(chosen), min(count + _SPARE_COLUMNS, len(chosen)))[0].to(device)
+    if panels.fused:
+        image = panels.values.new_empty(batch, series, basis.shape[1])
+        given: dict[str, Any] = {
+            "periods": periods,
+            "series": series,
+            "n_chosen": len(chosen),
+            "columns": basis.shape[1],
+        }
+        given |= {"steps": _POWER_STEPS, "work": series * len(chosen) * (periods + 2 * _POWER_STEPS * basis.shape[1])}
+        EMBED(values=panels.values, squares=panels.squares, image=image, chosen=chosen, start=basis, **given)
+    else:
+        affinity = _affinity(panels, chosen)
+        for _ in range(_POWER_STEPS):
+            basis = orthonormalise(((affinity @ basis).mT @ affinity).mT)
+        image = affinity @ basis
+    values, rotation = leading_eigen(symmetric(image.mT @ image), count, fused=panels.fused)
+    return image @ rotation * values.clamp_min(torch.finfo(values.dtype).tiny).rsqrt()[:, None]
+
+
+def _affinity(panels: Panels, chosen: Tensor) -> Tensor:
+    """Return the normalised squared correlations (batch, series, chosen) of all series with the chosen ones."""
     size = panels.squares.rsqrt()
-    chosen = streams.uniform(series)[0].argsort()[:_LANDMARKS].sort().values
-    landmarks = panels.values if series <= _LANDMARKS else panels.values.index_select(2, chosen)
-    affinity = (panels.values.mT @ landmarks).mul_(size[..., None]).mul_(size[:, None, chosen]).square_()
+    affinity = panels.values.mT @ panels.values.index_select(2, chosen)
+    affinity.mul_(size[..., None]).mul_(size[:, None, chosen]).square_()
     # A series' likeness to itself would make a group of any series that resembles no other.
     affinity[:, chosen, torch.arange(len(chosen), device=chosen.device)] = 1 / len(chosen)
     tiny = torch.finfo(affinity.dtype).tiny
     rows, columns = (affinity.sum(axis, keepdim=True).clamp_min(tiny).rsqrt() for axis in (2, 1))
-    affinity.mul_(rows).mul_(columns)
-    basis = streams.normal(len(chosen), min(count + _SPARE_COLUMNS, len(chosen)))
-    for _ in range(_POWER_STEPS):
-        basis = orthonormalise(((affinity @ basis).mT @ affinity).mT)
-    image = affinity @ basis
-    values, rotation = leading_eigen(symmetric(image.mT @ image), count, fused=panels.fused)
-    return image @ rotation * values.clamp_min(tiny).rsqrt()[:, None]
+    return affinity.mul_(rows).mul_(columns)
 
 
 def kmeans(points: Tensor, least: int, draws: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,8 +202,9 @@ def shared_directions(state: State, count: int, fused: bool) -> Tensor:
     sizes = membership(state.groups, blocks - 1).sum(1).to(state.factors.dtype)
     # Small groups and later columns are likelier to hold noise.
     weights = sizes[..., None] ** 0.25 * torch.linspace(1, 0.8, width, dtype=sizes.dtype, device=sizes.device)
-    columns = (state.factors[:, 1:] * weights[:, :, None]).transpose(1, 2).flatten(2)
-    return columns @ leading_eigen(columns.mT @ columns, count, fused=fused)[1]
+    columns, weights = state.factors[:, 1:].transpose(1, 2).flatten(2), weights.flatten(1)[..., None]
+    moments = (columns.mT @ columns).mul_(weights * weights.mT)
+    return columns @ (weights * leading_eigen(moments, count, fused=fused)[1])
 
 
 def merged(state: State) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.models.common.panels import Panels
+from torchfactor.models.grouped.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,23 +20,15 @@ class Pool:
 
     Attributes:
         panels: the data.
-        order: (panels, series) the series, with those that miss the same periods next to each other.
-        patterns: (panels, series) in that order, a number that such neighbours share; -1 if none is missed.
+        layout: the same for the kernel, if that is in use.
     """
 
     panels: Panels
-    order: Tensor
-    patterns: Tensor
+    layout: Layout | None
 
     @classmethod
     def of(cls, panels: Panels) -> "Pool":
-        observed = panels.observed
-        periods = torch.arange(1, observed.shape[1] + 1, dtype=observed.dtype, device=observed.device)
-        order = (periods.sqrt() @ observed).argsort(stable=True)
-        ordered = observed.bool().gather(2, order[:, None].expand_as(observed))
-        patterns = (ordered != ordered.roll(1, 2)).any(1).cumsum(1)
-        complete = panels.counts.gather(1, order) == panels.lengths[:, None]
-        return cls(panels, order, patterns.masked_fill(complete, -1))
+        return cls(panels, Layout.of(panels) if panels.fused else None)
 
 
 class Candidates(NamedTuple):

@@ -3,29 +3,32 @@
 `tensor` has the method and its notation. The PIC is the panel information criterion of `state`.
 """
 
-from pathlib import Path
+from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchfactor.core.kernels.launch import Kernel
-from torchfactor.core.loop import iterate, relative_change
+from torchfactor.core.kernels.kernel import IterativeKernel
+from torchfactor.core.loop import Callback, Outcome, iterate, relative_change
 from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import in_slices
 from torchfactor.models.grouped.state import Assessment, Candidates, Pool, State, criterion
 from torchfactor.models.grouped.tensor import advance
 
-STEP = Kernel(
-    [Path(__file__).parent / "kernels" / name for name in ("packs.h", "step.h")],
-    reals=("factors", "scale", "tol", "values", "observed", "squares", "result", "loadings", "residuals", "pic"),
-    integers=("panel", "low", "high", "smallest", "lengths", "order", "patterns", "groups", "ranks"),
-    sizes=("periods", "series", "n_groups", "width", "move", "improve", "warming", "rounds"),
-    examples=[{}],
-    within=True,
+FIT = IterativeKernel(
+    "fit_grouped",
+    "models/grouped/kernels/fit.h",
+    reads=("start_factors", "start_groups:word", "panel:word", "low:word", "high:word", "smallest:word", "scale"),
+    writes=("factors", "groups:word", "ranks:word", "loadings", "residuals", "pic"),
+    tables=(
+        *("lengths:word", "order:word", "gapped:word", "squares"),
+        *("by_period", "by_series", "gaps_by_period", "gaps_by_series"),
+    ),
+    sizes=("periods", "series", "n_groups", "width", "wide_row", "long_row", "most_gapped"),
+    settings=("move", "warming", "improve_last"),
+    shared_bytes=8192,
 )
 MOST_ROUNDS = 50
-_PACK = 8
 
 
 def step(pool: Pool, candidates: Candidates, state: State, move: bool = True) -> tuple[State, Tensor]:
@@ -34,14 +37,27 @@ def step(pool: Pool, candidates: Candidates, state: State, move: bool = True) ->
     At given ranks each update lowers the residual squares. Without `move`, series stay in their groups.
     """
     if pool.panels.fused:
-        found, pic = _by_kernel(pool, candidates, state, move=move, improve=True)
-        return found.state, pic
+        outcome, pic = _by_kernel(pool, candidates, state, move=move, improve_last=True)
+        return outcome.state.state, pic
     found, improved, pic = _in_parts(pool, candidates, state, move)
     return found.state._replace(factors=improved), pic
 
 
+def polish(
+    pool: Pool, candidates: Candidates, state: State, max_iter: int, tol: float, callback: Callback | None
+) -> Outcome[State]:
+    """Take steps under the user's stopping rule."""
+    limits: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "callback": callback}
+    if not pool.panels.fused:
+        return iterate(partial(step, pool), candidates, state, **limits)
+    outcome, _ = _by_kernel(pool, candidates, state, improve_last=True, **limits)
+    return Outcome(outcome.state.state, outcome.n_iter, outcome.status)
+
+
 def warm(pool: Pool, candidates: Candidates, state: State, steps: int) -> State:
     """Move the groups' factors towards their principal components, and nothing else."""
+    if pool.panels.fused:
+        return _by_kernel(pool, candidates, state, warming=steps, max_iter=0, improve_last=True)[0].state.state
     common = state.factors[:, 0]
     for _ in range(steps):
         state, _ = step(pool, candidates, state, move=False)
@@ -52,18 +68,17 @@ def warm(pool: Pool, candidates: Candidates, state: State, steps: int) -> State:
 def assess(pool: Pool, candidates: Candidates, state: State, move: bool = True) -> tuple[Assessment, Tensor]:
     """Find the best ranks, groups and loadings for the state's factors, and their PIC."""
     if pool.panels.fused:
-        return _by_kernel(pool, candidates, state, move=move)
+        outcome, pic = _by_kernel(pool, candidates, state, move=move)
+        return outcome.state, pic
     found, _, pic = _in_parts(pool, candidates, state, move)
     return found, pic
 
 
 def converge(pool: Pool, candidates: Candidates, state: State, warming: int, tol: float) -> tuple[Assessment, Tensor]:
-    """`warm` the state, step until the PIC changes by less than the share `tol`, and `assess` the result.
-
-    The kernel takes each candidate through all its steps at once, while its panel is in the cache.
-    """
+    """`warm` the state, step until the PIC changes by less than the share `tol`, and `assess` the result."""
     if pool.panels.fused:
-        return _by_kernel(pool, candidates, state, warming=warming, rounds=MOST_ROUNDS, tol=tol)
+        ended, pic = _by_kernel(pool, candidates, state, warming=warming, max_iter=MOST_ROUNDS, tol=tol)
+        return ended.state, pic
 
     def onward(candidates: Candidates, carried: tuple[Assessment, Tensor, Tensor]) -> tuple[Any, Tensor]:
         carried = _in_parts(pool, candidates, carried[0].state._replace(factors=carried[1]), move=True)
@@ -92,51 +107,45 @@ def _by_kernel(
     state: State,
     *,
     move: bool = True,
-    improve: bool = False,
+    improve_last: bool = False,
     warming: int = 0,
-    rounds: int = 1,
+    max_iter: int = 1,
     tol: float = 0,
-) -> tuple[Assessment, Tensor]:
-    """Run the kernel. With `improve`, the assessment has the improved factors. Only `assess` gets loadings."""
-    batch, blocks, periods, width = state.factors.shape
-    panels, series, wide = pool.panels, state.groups.shape[1], -(-width // _PACK) * _PACK
-    new = state.factors.new_empty
-    groups = state.groups.clone(memory_format=torch.contiguous_format)
-    result = State(new(state.factors.shape), groups, groups.new_empty(batch, blocks))
-    loaded = rounds == 1 and not improve
-    found = Assessment(result, new(batch, series * loaded, 2, width), new(batch, series, blocks - 1))
+    callback: Callback | None = None,
+) -> tuple[Outcome[Assessment], Tensor]:
+    """Run the kernel. With `improve_last` it gives only the state, and only `assess` gets loadings."""
+    assert pool.layout is not None
+    (batch, blocks, periods, width), series, layout = state.factors.shape, state.groups.shape[1], pool.layout
+    new, assessed = state.factors.new_empty, not improve_last
+    result = State(
+        new(state.factors.shape), state.groups.new_empty(batch, series), state.groups.new_empty(batch, blocks)
+    )
+    loaded = assessed and max_iter == 1
+    found = Assessment(result, new(batch, series * loaded, 2, width), new(batch, series * assessed, blocks - 1))
     pic = new(batch)
-
-    def whole(shared: Tensor) -> Tensor:
-        return shared.reshape(1, -1).expand(batch, -1)
-
-    STEP(
-        {},
-        factors=state.factors,
+    n_iter, status = FIT.iterate(
+        start_factors=state.factors,
+        start_groups=state.groups,
         **candidates._asdict(),
-        values=whole(panels.values),
-        observed=None if panels.balanced else whole(panels.observed),
-        squares=whole(panels.squares),
-        lengths=whole(panels.lengths),
-        order=whole(pool.order),
-        patterns=whole(pool.patterns),
-        result=result.factors,
-        groups=result.groups,
-        ranks=result.ranks,
+        **layout._asdict(),
+        **result._asdict(),
+        lengths=pool.panels.lengths,
         loadings=found.loadings if loaded else None,
-        residuals=found.residuals,
+        residuals=found.residuals if assessed else None,
         pic=pic,
-        tol=torch.full_like(pic, tol),
         periods=periods,
         series=series,
         n_groups=blocks - 1,
         width=width,
+        wide_row=layout.by_period.shape[-1],
+        long_row=layout.by_series.shape[-1],
+        most_gapped=layout.gaps_by_period.shape[-1],
         move=move,
-        improve=improve,
         warming=warming,
-        rounds=rounds,
-        # The kernel's working memory, in units of one pack.
-        scratch=((2 * periods + series + 4 * wide + 4) * (blocks * wide + 4) + 4 * series * wide) // _PACK + 8,
-        work=periods * series * blocks * wide,
+        improve_last=improve_last,
+        max_iter=max_iter,
+        tol=tol,
+        callback=callback,
+        work=periods * blocks * width * (series + width * layout.gaps_by_period.shape[-1]),
     )
-    return found, pic
+    return Outcome(found, n_iter, status), pic

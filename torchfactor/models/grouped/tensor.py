@@ -1,4 +1,4 @@
-"""One iteration (after Camacho and Lopez-Buenache 2021) in tensor operations: the reference, and the path of GPUs.
+"""One iteration (after Camacho and Lopez-Buenache 2021) in tensor operations: the reference for the kernel.
 
 Series i of group g is x[t, i] = f[t]' l[i] + h[g, t]' m[i] + e[t, i]. In the code, `common` goes with the common
 factors f and `own` with the group's factors h. Blocks of factors are laid out as in `state`.
