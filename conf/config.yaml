@@ -10,7 +10,7 @@ defaults:
 
 out: null # the run's folder; by default one under outputs/ that is named after the config
 seed: 0
-device: auto # auto, cpu, cuda or cuda:N
+device: auto # cpu, cuda or cuda:N; auto takes a GPU for large batches
 dtype: float64
 backend: auto # auto, fused or tensor
 tensorboard: true

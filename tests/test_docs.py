@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.data.writers import write_workbook
+from tests.runs.shortcuts import remembered_configs, settled_memory, undrawn  # noqa: F401
 from torchfactor import read_panel
 from torchfactor.cli import main
 from torchfactor.runs.compose import Composer, parse_arguments
@@ -116,10 +117,10 @@ def in_small(words):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
 @pytest.mark.parametrize("session", sessions())
 def test_commands_run_in_small(session, example_files, data_dir, tmp_path, monkeypatch):
     monkeypatch.setenv("TORCHFACTOR_DATA", str(data_dir.resolve()))
-    monkeypatch.setattr("torchfactor.runs.report._picture", lambda _: "")  # Figures are made, but not rendered.
     monkeypatch.chdir(shutil.copytree(example_files, tmp_path / "work"))
     for words in map(in_small, session):
         assert main(words) == 0, words

@@ -22,7 +22,7 @@ screen_releases: false # true hides outliers from the forecasts too, and not onl
 min_observed: 10 # at each origin, models leave out series with fewer observations
 actual: latest # with vintages, score against the latest or the first release
 level: 0.95 # of the intervals
-chunk_size: null # origins fitted and saved at once; by default all
+chunk_size: null # origins fitted and saved at once; by default all that memory allows
 
 benchmark: null # by default the first forecaster
 forecasters: # null switches one off

@@ -5,7 +5,7 @@ task:
   scope: command
 
 only: null # names of cases; by default all
-panels: 256 # the batch that is timed; raise it on a GPU
+panels: null # the batch that is timed; by default 256 on a CPU and 4,096 on a GPU
 
 # Iterations are fixed, so that both sides stop at the same point. `compare` lists fields of the fit;
 # `share` is the part of `panels` that a slow estimator is timed on; `close_calls` is how many of the 11

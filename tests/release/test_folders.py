@@ -24,11 +24,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning"
 
 
 @pytest.fixture
-def copies(tmp_path, monkeypatch):
+def copies(tmp_path, monkeypatch, unplotted):
     shutil.copytree(RUNS, tmp_path, dirs_exist_ok=True)
     shutil.copytree(FIXTURES / "sweep_format_1", tmp_path / "sweep_format_1")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("torchfactor.runs.report._picture", lambda _: "")
 
 
 @pytest.fixture

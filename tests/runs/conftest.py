@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.runs.shortcuts import remembered_configs, settled_memory, undrawn, unplotted  # noqa: F401
 from torchfactor.cli import main
 
 
@@ -23,8 +24,7 @@ def command(capsys, tmp_path):
 
 
 @pytest.fixture
-def toy(command, monkeypatch):
-    """Run the toy sweep, with a blank for each figure: drawing would take most of the time."""
-    blank = SimpleNamespace(savefig=lambda *_, **__: None)
-    monkeypatch.setattr("torchfactor.plots.sweeps.plot_sweep", lambda *_: blank)
+def toy(command, request):
+    """Run the toy sweep, without its figures."""
+    request.getfixturevalue("unplotted")
     return lambda *arguments, **options: command("experiment=toy", *arguments, **options)

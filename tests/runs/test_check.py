@@ -1,4 +1,4 @@
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pytest
 
@@ -15,8 +15,8 @@ class Miscompiled(torchfactor.PCA):
 
     error: float = 1e-4
 
-    def _estimate(self, panels, context):
-        fit = super()._estimate(replace(panels, fused=False), context)
+    def _estimate_screened(self, moments, context):
+        fit = super()._estimate_screened(moments, context)
         fit.explained[-1] += self.error if context.fused else 0
         return fit
 
@@ -30,6 +30,7 @@ def test_every_public_estimator_has_a_case():
     assert covered == {item for item in public if isinstance(item, type) and issubclass(item, Model)}
 
 
+@pytest.mark.slow
 def test_a_model_without_a_case_is_given_one(command, tmp_path, monkeypatch):
     (tmp_path / "model").mkdir()
     (tmp_path / "model/added.yaml").write_text("_target_: torchfactor.PCA\nn_factors: ${design.n_factors}")
@@ -40,8 +41,9 @@ def test_a_model_without_a_case_is_given_one(command, tmp_path, monkeypatch):
 
 
 def test_a_sound_device_passes(command, device):
-    run = command("task=check", "only=[pca]", "panels=4", f"device={device}")
-    assert "fits per second" in run.stdout and "All agree" in run.stdout
+    run = command("task=check", "only=[pca]", "panels=4", f"device={device}", "+cases.pca.design.n_series=12")
+    assert "fits per second" in run.stdout and "All agree" in run.stdout and "Warp 1." in run.stdout
+    assert ("on the CPU" in run.stdout) == (device == "cuda")
 
 
 @pytest.mark.parametrize("error", ["1e-4", "nan"])

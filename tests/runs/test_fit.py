@@ -31,6 +31,7 @@ def write_panel(path, member=0):
     return frame
 
 
+@pytest.mark.slow
 def test_a_file_is_fitted_saved_and_reported(command, tmp_path):
     frame = write_panel(tmp_path / "mes données.csv")
     options = ("model=pca", "model.n_factors=2", "data.start=2000-07", "data.drop=[b]")
@@ -46,7 +47,8 @@ def test_a_file_is_fitted_saved_and_reported(command, tmp_path):
     assert "4 series x 34 periods" in run.stdout and "tensor path" in run.stdout
 
 
-def test_a_batch_of_files_goes_on_past_a_bad_one(command, tmp_path):
+@pytest.mark.slow
+def test_a_batch_of_files_goes_on_past_a_bad_one(command, tmp_path, undrawn):
     (tmp_path / "files").mkdir()
     write_panel(tmp_path / "files/east.csv").assign(a=1.0).to_csv(tmp_path / "files/east.csv")
     west = write_panel(tmp_path / "files/west.csv", 1)
@@ -57,7 +59,7 @@ def test_a_batch_of_files_goes_on_past_a_bad_one(command, tmp_path):
     assert "series 'a' is constant" in pd.read_csv(run.out / "panels.csv")["failure"][0]
 
 
-def test_a_model_can_take_a_target_and_a_checkpoint(command, tmp_path):
+def test_a_model_can_take_a_target_and_a_checkpoint(command, tmp_path, undrawn):
     write_panel(tmp_path / "panel.csv")
     model = ("~model", "+model={_target_:tests.runs.test_fit.Hooked}")
     run = command(*PLAIN, f"data.path={tmp_path / 'panel.csv'}", *model, "target=b")
@@ -70,7 +72,7 @@ def test_an_option_that_the_model_cannot_use_is_refused(command, tmp_path, optio
     assert option in command(*PLAIN, f"data.path={tmp_path / 'panel.csv'}", "model=pca", option, code=1).stderr
 
 
-def test_each_cell_of_a_sweep_of_fits_gets_a_folder_with_its_forecasts(command, tmp_path):
+def test_each_cell_of_a_sweep_of_fits_gets_a_folder_with_its_forecasts(command, tmp_path, undrawn):
     write_panel(tmp_path / "panel.csv")
     options = ("model=dynamic", "model.max_iter=2", "model.n_factors=1,9", "horizon=3")
     run = command("-m", *PLAIN, f"data.path={tmp_path / 'panel.csv'}", *options, code=1)
@@ -94,7 +96,8 @@ def test_forecasts_of_an_earlier_command_do_not_outlive_their_fit(command, tmp_p
     assert not list(command(*options).out.glob("forecast*"))
 
 
-def test_the_outlier_rule_spares_the_excluded_periods(command, tmp_path):
+@pytest.mark.slow
+def test_the_outlier_rule_spares_the_excluded_periods(command, tmp_path, undrawn):
     frame = monthly()
     frame.loc["2002-04":"2002-05"], frame.loc["2001-01", "a1"] = -90.0, 90.0
     frame.to_csv(tmp_path / "crash.csv", index_label="date")

@@ -6,6 +6,8 @@ from tests.models.dynamic.cases import monthly_frame
 from torchfactor.cli import main
 from torchfactor.runs.nowcast import _first_unpublished
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture
 def vintages(tmp_path):
@@ -43,6 +45,7 @@ def test_mistakes_get_one_line(vintages, tmp_path, capsys, arguments, spec, mess
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_new_york_fed_example(data_dir, tmp_path):
     files = {"old": "2016-12-16.xls", "new": "2016-12-23.xls", "spec": "Spec_US_example.xls"}
     given = [f"{key}={data_dir / 'frbny' / name}" for key, name in files.items()]

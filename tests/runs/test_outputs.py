@@ -24,6 +24,7 @@ def events(folder):
     return EventAccumulator(str(folder), size_guidance={"histograms": 0}).Reload()
 
 
+@pytest.mark.slow
 def test_tensorboard_gets_curves_histograms_and_a_row_per_cell(toy):
     logs, values = toy().out / "tensorboard", (Streams.seeded(0, 40).normal(4) + 10).mean(1).numpy()
     (cell,) = logs.glob("live/size=4*")
@@ -59,6 +60,7 @@ def test_a_study_is_published_and_its_names_stay_text(command, tmp_path):
     assert len(events(run.out / "tensorboard/fit").Scalars("objective/median")) == 3
 
 
+@pytest.mark.slow
 @given(st.text(st.characters(codec="utf-8"), max_size=300))
 def test_any_name_makes_one_plain_file_name(name):
     safe = safe_name(name)

@@ -31,6 +31,7 @@ def test_the_quickstart_runs_unless_the_command_chooses_something_else():
     assert cell.config["estimators"]["pca"]["n_factors"] == 3
 
 
+@pytest.mark.slow
 def test_configs_offer_every_option_with_its_default():
     for cell in plan("-m", "model=pca,static,dynamic", "design.n_factors=1").cells:
         (node,) = cell.config["estimators"].values()
@@ -41,6 +42,7 @@ def test_configs_offer_every_option_with_its_default():
     assert offered >= {*signature(read_panel).parameters, *signature(Panel.transformed).parameters} - {"self"}
 
 
+@pytest.mark.slow
 def test_a_grid_multiplies_a_list_of_cells():
     cells = plan("experiment=listed").cells
     assert [cell.label for cell in cells[:2]] == [
@@ -50,6 +52,7 @@ def test_a_grid_multiplies_a_list_of_cells():
     assert [cell.config["replications"] for cell in cells] == [1000, 1000, 7, 7, 1000, 1000]
 
 
+@pytest.mark.slow
 def test_the_command_line_selects_listed_cells_or_replaces_their_values():
     assert keys("experiment=listed", "model=pca", "design.n_series=40") == [(50, 40, "pca"), (90, 40, "pca")]
     assert keys("experiment=listed", "model=pca", "design.n_series=33") == [(50, 33, "pca"), (90, 33, "pca")]
@@ -88,7 +91,8 @@ def test_a_mistake_leaves_no_default_folder(tmp_path, monkeypatch):
     assert not list(tmp_path.glob("outputs/*"))
 
 
-def test_a_missing_device_is_refused_even_when_the_run_is_finished(tmp_path, capsys):
+@pytest.mark.slow
+def test_a_missing_device_is_refused_even_when_the_run_is_finished(tmp_path, capsys, unplotted):
     sweep = ["model=pca", "replications=8", f"out={tmp_path}"]
     assert main(sweep) == main(sweep) == 0
     assert "already holds every replication" in capsys.readouterr().out
@@ -140,6 +144,7 @@ def test_a_mistake_gets_one_line_and_leaves_the_folder_free(command, arguments, 
     assert not (run.out / "run.json").exists()
 
 
+@pytest.mark.slow
 def test_help_and_errors_in_the_config_do_not_import_torch(tmp_path):
     script = """
 import sys

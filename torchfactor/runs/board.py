@@ -1,10 +1,12 @@
 """TensorBoard logs, written straight to event files."""
 
+import math
 import os
 import secrets
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
 _BINS = 30
 _MOST_TRACES = 16
 _QUANTILES = {"p10": 0.1, "median": 0.5, "p90": 0.9}
+# Every iteration before this one is logged, then every second one for as many more, then every third, and so on.
+_DENSE_STEPS = 20
+_WRITE_EVERY, _MOST_WAITING = 0.5, 2**22  # seconds; numbers
 
 
 class Board:
@@ -41,7 +46,7 @@ class Board:
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         """Log the finite ones of these values. A slash in a tag starts a group; `safe_name` prevents that."""
-        finite = {tag: float(value) for tag, value in values.items() if np.isfinite(float(value))}
+        finite = {tag: float(value) for tag, value in values.items() if math.isfinite(float(value))}
         self._write(Summary(value=[Summary.Value(tag=t, simple_value=v) for t, v in finite.items()]), step)
 
     def histogram(self, tag: str, values: Any, step: int) -> None:
@@ -78,42 +83,73 @@ class Board:
 class Curves:
     """A callback for `fit` that logs the objective, its change, the share converged and `Progress.extras`.
 
-    Steps count the calls, so they go on rising when an estimator iterates in several stages. A long fit is
-    logged ever more sparsely, and `close` logs its last iteration.
+    Steps count the calls, so they go on rising when an estimator iterates in several stages. An iteration may take
+    a kernel less time than one line of a log takes Python. So a fast fit is logged ever more sparsely, and its
+    iterations wait on their device, to be read and written together twice a second. `close` logs the last one.
     """
 
     def __init__(self, board: Board) -> None:
         self.board, self.step = board, 0
-        self._pending: Progress | None = None
+        self._skipped: Progress | None = None
+        self._waiting: list[tuple[int, dict[str, Any]]] = []
+        self._numbers, self._due = 0, time.monotonic() + _WRITE_EVERY
 
     def __call__(self, progress: "Progress") -> None:
-        self.step, self._pending = max(self.step + 1, progress.iteration), progress
-        if progress.extras or self.step % (1 + self.step // 200) == 0:
+        self.step = max(self.step + 1, progress.iteration)
+        if self.board.folder is None:
+            return
+        self._skipped = progress
+        if time.monotonic() >= self._due or self._numbers > _MOST_WAITING:
             self.close()
+        elif progress.extras or self.step % (1 + self.step // _DENSE_STEPS) == 0:
+            self._keep()
 
     def close(self) -> None:
-        progress, self._pending = self._pending, None
-        if progress is None or self.board.folder is None:
-            return
-        values = {"converged/share": float(progress.converged.double().mean())}
-        values |= _spread("objective", progress.objective) | _spread("change", progress.change)
-        if values.get("change/median", 0) > 0:  # It falls too far to follow on TensorBoard's linear axis.
-            values["change/log10_median"] = np.log10(values["change/median"])
-        for name, tensor in progress.extras.items():
-            tag = "/".join(map(safe_name, str(name).split("/")))
-            if tensor.numel() > _MOST_TRACES:
-                values |= _spread(tag, tensor)
-            else:
-                traces = tensor.flatten().tolist()
-                values |= {f"{tag}/{k}" if len(traces) > 1 else tag: trace for k, trace in enumerate(traces)}
-        self.board.scalars(values, self.step)
+        """Write all that waits, up to the latest iteration."""
+        self._keep()
+        waiting, self._waiting, self._numbers = self._waiting, [], 0
+        for _, alike in groupby(waiting, lambda entry: [(name, value.shape) for name, value in entry[1].items()]):
+            steps, values = zip(*alike, strict=True)
+            curves = _curves(values)
+            for step, row in zip(steps, np.column_stack(list(curves.values())).tolist(), strict=True):
+                self.board.scalars(dict(zip(curves, row, strict=True)), step)
+        self._due = time.monotonic() + _WRITE_EVERY
+
+    def _keep(self) -> None:
+        """Copy an iteration's values, which the estimator may go on to change."""
+        import torch
+
+        progress, self._skipped = self._skipped, None
+        if progress is not None:
+            parts = [progress.converged, progress.objective, progress.change]
+            values = {"": torch.stack(parts).detach().view(3, -1)}
+            values |= {f"/{name}": tensor.detach().flatten().clone() for name, tensor in progress.extras.items()}
+            self._waiting.append((self.step, values))
+            self._numbers += sum(tensor.numel() for tensor in values.values())
 
 
-def _spread(tag: str, tensor: Any) -> dict[str, float]:
-    numbers = tensor.detach().double().flatten().cpu().numpy()
-    numbers = np.sort(numbers[np.isfinite(numbers)])
-    if not len(numbers):
-        return {}
-    shares = _QUANTILES if tensor.numel() > 1 else {"median": 0.5}
-    found = np.interp(np.array(list(shares.values())) * (len(numbers) - 1), np.arange(len(numbers)), numbers)
-    return {f"{tag}/{name}": value for name, value in zip(shares, found, strict=True)}
+def _curves(values: Sequence[dict[str, Any]]) -> dict[str, np.ndarray]:
+    """Return each tag's values at some iterations, reading from the device once for each kind."""
+    import torch
+
+    read = {name: torch.stack([each[name] for each in values]).double().cpu().numpy() for name in values[0]}
+    converged, objective, change = read.pop("").swapaxes(0, 1)
+    curves = {"converged/share": converged.mean(1)} | _spread("objective", objective) | _spread("change", change)
+    median = curves["change/median"]  # It falls too far to follow on TensorBoard's linear axis.
+    curves["change/log10_median"] = np.log10(np.where(median > 0, median, np.nan))
+    for name, traces in read.items():
+        tag, count = "/".join(map(safe_name, name[1:].split("/"))), traces.shape[1]
+        if count > _MOST_TRACES:
+            curves |= _spread(tag, traces)
+        else:
+            curves |= {f"{tag}/{k}" if count > 1 else tag: trace for k, trace in enumerate(traces.T)}
+    return curves
+
+
+def _spread(tag: str, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    """Return quantiles of each row's finite values; NaN if it has none."""
+    shares, finite = _QUANTILES if numbers.shape[1] > 1 else {"median": 0.5}, np.isfinite(numbers)
+    ordered = np.sort(np.where(finite, numbers, np.nan))
+    ranks = np.outer(np.maximum(finite.sum(1) - 1, 0), list(shares.values()))
+    low, high = (np.take_along_axis(ordered, rounded(ranks).astype(int), 1) for rounded in (np.floor, np.ceil))
+    return {f"{tag}/{name}": row for name, row in zip(shares, (low + (high - low) * (ranks % 1)).T, strict=True)}

@@ -9,7 +9,6 @@ from torchfactor.core.options import require_int
 from torchfactor.data.panel import Panel, PanelBatch
 from torchfactor.runs.build import accepts, build_named
 from torchfactor.runs.names import safe_name
-from torchfactor.runs.outliers import outlier_ranges, screened
 from torchfactor.runs.report import Report, Section
 from torchfactor.runs.run import Run
 from torchfactor.runs.spreadsheets import write_csv
@@ -36,7 +35,7 @@ def fit(run: Run) -> None:
     sections = [Section("Summary", panel.describe(), summary.facts, summary.tables)]
     if result.batched:
         names = [str(name) for name in getattr(panel, "names", None) or range(len(result))]
-        tables, more = _batch(result, names, horizon)
+        tables, more = _batch(result.to("cpu"), names, horizon)  # Tables are made a panel at a time.
     else:
         tables = _tables(result, horizon)
         more = [Section("Figures", figures=_figures(result)), Section("Tables", tables=_narrow(tables))]
@@ -56,6 +55,8 @@ def _data_and_model(run: Run) -> tuple[Any, Any]:
     model = build_named("model", node)
     if not excludes:
         return panel, model
+    from torchfactor.runs.outliers import outlier_ranges, screened  # It imports torch, for which errors need not wait.
+
     ranges = outlier_ranges(run.config["data"])
     if isinstance(panel, Panel):
         return screened(panel, ranges, model), model

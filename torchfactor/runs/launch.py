@@ -9,10 +9,11 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -32,6 +33,24 @@ class Job:
     label: str
     device: str
     work: Callable[[str], None]
+
+    def run(self) -> str | None:
+        """Do the work, and return its error if there is one."""
+        return attempt(on_device_or_cpu, self.work, self.device)
+
+
+def on_device_or_cpu(work: Callable[[str], None], device: str) -> None:
+    """Call the work with a device, and again with the CPU if a GPU has no memory even for its smallest batch."""
+    try:
+        return work(device)
+    except RuntimeError as error:
+        from torchfactor.core.memory import is_out_of_gpu_memory, release_memory
+
+        if device == "cpu" or not is_out_of_gpu_memory(error):
+            raise
+    release_memory()
+    print("warning: the GPU is out of memory, and smaller batches do not help; going on with the CPU", file=sys.stderr)
+    return work("cpu")
 
 
 def tune_process() -> None:
@@ -74,9 +93,7 @@ def is_local(plan: Plan) -> bool:
 
 def run_jobs(plan: Plan, jobs: Sequence[Job]) -> dict[str, str]:
     """Run every job, whatever happens to the others; return the errors by the jobs' labels."""
-    errors: Sequence[str | None] = (
-        [attempt(job.work, job.device) for job in jobs] if is_local(plan) else _launch(plan, jobs)
-    )
+    errors = [job.run() for job in jobs] if is_local(plan) else _launch(plan, jobs)
     return {job.label: error for job, error in zip(jobs, errors, strict=True) if error}
 
 
@@ -118,10 +135,10 @@ def _remote(jobs: Sequence[Job], seats: "Seats | None", folder: str, paths: list
     warnings.showwarning = show_warning
     if seats is None:
         torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK") or torch.get_num_threads()))
-        return attempt(jobs[number].work, jobs[number].device)
-    with seats.taken() as seat:
+        return jobs[number].run()
+    with seats.taken() as seat, seats.gpu(seat, jobs[number].device):
         torch.set_num_threads(seats.threads)
-        return attempt(jobs[number].work, seats.device(seat, jobs[number].device))
+        return jobs[number].run()
 
 
 @dataclass(frozen=True)
@@ -147,8 +164,12 @@ class Seats:
         count = min(len(jobs), asked if asked > 0 else natural)
         return cls(folder, count, gpus, max(1, cores // count))
 
-    def device(self, seat: int, asked: str) -> str:
-        return f"cuda:{seat % self.gpus}" if self.gpus and asked in ("auto", "cuda") else asked
+    def gpu(self, seat: int, asked: str) -> AbstractContextManager[Any]:
+        """Make a seat's GPU the current one, which "cuda" means, and which "auto" takes if the work is large enough."""
+        import torch
+
+        shared = self.gpus and asked in ("auto", "cuda")
+        return torch.cuda.device(f"cuda:{seat % self.gpus}") if shared else nullcontext()
 
     @contextmanager
     def taken(self) -> Iterator[int]:

@@ -51,11 +51,3 @@ def attempt(work: Callable[..., T], *arguments: object) -> T | Failure:
 def show_warning(message: Warning | str, *details: object, **more: object) -> None:
     """Stand in for `warnings.showwarning`, without the source line."""
     print("warning:", *str(message).split(), file=sys.stderr)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Recognise a failed allocation. On a CPU, and in CUDA's libraries, torch raises a plain RuntimeError."""
-    signs = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed", "bad_alloc")
-    return isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
-    )

@@ -39,11 +39,11 @@ class Run:
     out: Path
     root: Path
     command: str
-    _backends: dict[str, None] = field(default_factory=dict, init=False)
+    _places: dict[str, dict[str, None]] = field(default_factory=dict, init=False)
 
     @cached_property
     def fit_options(self) -> dict[str, Any]:
-        """The `device`, `dtype` and `backend` to fit with."""
+        """The `device`, `dtype` and `backend` to fit a large batch with: "auto" stands for a GPU if there is one."""
         return fit_options(self.config)
 
     def build(self, node: Any) -> Any:
@@ -69,15 +69,23 @@ class Run:
         return panel
 
     def fit(self, model: Any, *data: Any, name: str = "fit", **options: Any) -> Any:
-        """Fit a model on the run's device, with a progress bar and curves in TensorBoard."""
+        """Fit a model with a progress bar and curves in TensorBoard. With "auto", the data decide the device."""
+        from torchfactor.core.devices import choose_device
+        from torchfactor.runs.streaming import fit_within_memory
+
+        device = choose_device(options.get("device", self.config["device"]), data[0] if data else None)
+        options |= {"device": device} if "device" in options else {}
         total = getattr(model, "max_iter", None) if getattr(model, "tol", None) == 0 else None
         with self.watch(name, getattr(model, "_fixed_iterations", total)) as callback:
-            offered = self.fit_options | {"callback": callback}
+            offered = self.fit_options | {"device": device, "callback": callback}
             taken = {key: value for key, value in offered.items() if accepts(model.fit, key)}
-            fit = model.fit(*data, **taken | options)
-        if hasattr(fit, "backend"):
-            self._backends[fit.backend] = None
+            fit = fit_within_memory(model, *data, **taken | options)
+        self._worked_on(device, getattr(fit, "backend", None))
         return fit
+
+    def _worked_on(self, device: Any, backend: str | None = None) -> None:
+        """Note a device, and perhaps a path, for the record of the run."""
+        self._places.setdefault(describe_device(device), {}).update({backend: None} if backend else {})
 
     @contextmanager
     def watch(self, name: str, total: int | None = None) -> Iterator["Callback"]:
@@ -117,22 +125,22 @@ class Run:
 
     def write_report(self, report: Report) -> None:
         """Write report.html alone, ending with the record of the run."""
-        place = describe_device(self.fit_options["device"])
-        place += f", {' and '.join(self._backends)} path" if self._backends else ""
-        note(self.root, computed_on=[place])
-        about = about_run(self.command, self.config, [place], versions())
+        used = self._places or {describe_device(self.fit_options["device"]): {}}
+        places = [f"{device}, {' and '.join(paths)} path" if paths else device for device, paths in used.items()]
+        note(self.root, computed_on=places)
+        about = about_run(self.command, self.config, places, versions())
         title, text = self.config["title"] or report.title, self.config["description"] or ""
         page = replace(report, title=title, text=f"{text}\n\n{report.text}", sections=[*report.sections, about])
         write_html(page, self.out / "report.html")
-        say(f"\nComputed on {place}. Report: {self.out / 'report.html'}")
+        say(f"\nComputed on {'; '.join(places)}. Report: {self.out / 'report.html'}")
 
 
-def fit_options(config: dict[str, Any]) -> dict[str, Any]:
-    """Resolve a config's device and precision. This is where torch is first needed."""
-    from torchfactor.core.devices import resolve_device, resolve_dtype
+def fit_options(config: dict[str, Any], panels: int | None = None) -> dict[str, Any]:
+    """Resolve a config's device, for so many panels if that is known, and its precision. This first needs torch."""
+    from torchfactor.core.devices import device_for, resolve_device, resolve_dtype
 
-    device, dtype = resolve_device(config["device"]), resolve_dtype(config["dtype"])
-    return {"device": device, "dtype": dtype, "backend": config["backend"]}
+    device = resolve_device(config["device"]) if panels is None else device_for(config["device"], panels)
+    return {"device": device, "dtype": resolve_dtype(config["dtype"]), "backend": config["backend"]}
 
 
 def describe_device(device: Any) -> str:

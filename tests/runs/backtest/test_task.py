@@ -13,12 +13,6 @@ from torchfactor.evaluation.backtest.engine import Work
 
 
 @pytest.fixture
-def undrawn(monkeypatch):
-    """Build the figures, but do not render them: that would take most of the time."""
-    monkeypatch.setattr("torchfactor.runs.report._picture", lambda figure: "")
-
-
-@pytest.fixture
 def backtest(command, tmp_path):
     monthly().rename_axis("date").to_csv(tmp_path / "data.csv")
     settings = ["task=backtest", f"data.path={tmp_path / 'data.csv'}", "model=pca", "backend=tensor", "start=2004-01"]
@@ -45,6 +39,7 @@ def curve(out, name, tag):
     return pd.Series({event.step: event.value for event in events})
 
 
+@pytest.mark.slow
 def test_the_files_hold_what_python_returns(backtest):
     done = backtest("target=a1", "horizons=[0,1]", "window=36", "calendar.lags={a*:[2,1]}", "benchmark=mean")
     forecasters = {"ar": Autoregression(), "mean": MeanForecast(), "pca": PCA()}
@@ -61,7 +56,8 @@ def test_the_files_hold_what_python_returns(backtest):
     assert curve(done.out, "pca", "running_rmsfe/a1/h=0").iloc[-1] == pytest.approx(pooled[0, "pca"], rel=1e-6)
 
 
-def test_it_resumes_whatever_the_batch_size(backtest, computed, undrawn):
+@pytest.mark.slow
+def test_it_resumes_whatever_the_batch_size(backtest, computed, unplotted):
     whole = backtest("target=a1", out="whole")
     computed.batches, computed.limit = [], 7
     backtest("target=a1", "chunk_size=3", code=1)
@@ -76,7 +72,8 @@ def test_it_resumes_whatever_the_batch_size(backtest, computed, undrawn):
     assert "another config" in backtest("target=a2", code=1).stderr
 
 
-def test_changed_data_and_damaged_parts_are_noticed(backtest, undrawn, tmp_path):
+@pytest.mark.slow
+def test_changed_data_and_damaged_parts_are_noticed(backtest, unplotted, tmp_path):
     out = backtest("target=a1").out
     before = pd.read_csv(out / "forecasts.csv")["forecast"]
     next(out.glob("parts/*/ar/*.parquet")).write_bytes(b"PAR1")
@@ -85,6 +82,7 @@ def test_changed_data_and_damaged_parts_are_noticed(backtest, undrawn, tmp_path)
     np.testing.assert_allclose(pd.read_csv(backtest("target=a1").out / "forecasts.csv")["forecast"], 2 * before)
 
 
+@pytest.mark.slow
 def test_failures_and_odd_names_reach_the_files_as_text(backtest, tmp_path):
     name = "=<b>$x^$"
     monthly().rename(columns={"a1": name}).rename_axis("date").to_csv(tmp_path / "data.csv")
@@ -95,6 +93,7 @@ def test_failures_and_odd_names_reach_the_files_as_text(backtest, tmp_path):
     assert "<b>$x" not in page and "too few complete rows" in page
 
 
+@pytest.mark.slow
 def test_forecasters_from_the_command_line(backtest, undrawn):
     search = "+forecasters.search={_target_:torchfactor.SubsetSearch,predictors:[b1,b2,b3,${model}],choose:all}"
     summary = pd.read_csv(
@@ -118,7 +117,8 @@ def test_bad_commands(backtest, arguments, message):
     assert message in backtest(*arguments, code=1).stderr
 
 
-def test_constant_series_are_left_for_each_origin_to_drop(backtest, undrawn, tmp_path):
+@pytest.mark.slow
+def test_constant_series_are_left_for_each_origin_to_drop(backtest, unplotted, tmp_path):
     monthly().assign(flat=1.0).rename_axis("date").to_csv(tmp_path / "data.csv")
     done = backtest("target=flat", "data.drop_constant=true", "forecasters.model=null")
     assert (pd.read_csv(done.out / "forecasts.csv")["forecast"] == 1).all()
@@ -129,6 +129,7 @@ def test_studies_refuse_to_screen_the_whole_file(command, key, message):
     assert message in command("experiment=camacho_forecast", "data.path=any.csv", f"data.{key}=5", code=1).stderr
 
 
+@pytest.mark.slow
 def test_fred_qd_is_screened_at_each_origin(command, data_dir, undrawn):
     path = data_dir / "fred" / "qd_2020Q3.csv"
     done = command("task=backtest", f"data.path={path}", "model=pca", "target=GDPC1", "start=2020Q1", "backend=tensor")
@@ -139,19 +140,20 @@ def test_fred_qd_is_screened_at_each_origin(command, data_dir, undrawn):
 
 @pytest.fixture
 def study(command, data_dir, undrawn):
-    def run(name, *arguments):
-        out = command(f"experiment={name}_forecast", "backend=tensor", "tensorboard=false", *arguments).out
+    def run(name, *arguments, backend="tensor"):
+        out = command(f"experiment={name}_forecast", f"backend={backend}", "tensorboard=false", *arguments).out
         return lambda table, **options: pd.read_csv(out / f"{table}.csv", **options)
 
     return run
 
 
+@pytest.mark.slow
 def test_cicconi_forecast(study):
     dropped = [
         f"study.weights.{country}=null"
         for country in ["AT", "BE", "CZ", "DK", "ES", "FI", "HU", "NL", "PL", "PT", "SE"]
     ]
-    table = study("cicconi", "study.start=2019-08", "study.lags=2", "study.predictor_lags=1", *dropped)
+    table = study("cicconi", "study.start=2019-08", "study.lags=2", "study.predictor_lags=1", *dropped, backend="auto")
     forecasts, scores = table("forecasts"), table("relative_msfe_middle", index_col=[0, 1])
     assert forecasts.groupby("round", sort=False)["horizon"].min().tolist() == [-2, -1, -1]
     squares = forecasts.query("round == 'middle' and horizon == 3").set_index("model").eval("(forecast - actual) ** 2")
@@ -159,6 +161,7 @@ def test_cicconi_forecast(study):
     assert scores.loc[("HIEs", "paper"), "3"] == 0.70 and len(squares) == 14
 
 
+@pytest.mark.slow
 def test_camacho_forecast(study):
     smaller = ["study.models.grouped.n_starts=1", "study.models.any_groups=null", "data.series=[GDP*,IP*,CPI*,UNRATE*]"]
     table = study("camacho", "study.start=2018Q4", "study.end=2018Q4", *smaller)
@@ -168,11 +171,12 @@ def test_camacho_forecast(study):
     assert won == pytest.approx(100 * (squares["grouped"] < squares["stock_watson"]).mean()) and len(squares) > 20
 
 
+@pytest.mark.slow
 def test_frale_forecast(study):
     quick = [
         f"study.{model}.{option}" for model in ("single_index", "two_indexes") for option in ("starts=1", "max_iter=0")
     ]
-    table = study("frale", "study.start=2001-03", "study.end=2001-03", "study.adl.rho=0.5", *quick)
+    table = study("frale", "study.start=2001-03", "study.end=2001-03", "study.adl.rho=0.5", *quick, backend="auto")
     forecasts = table("forecasts").query("parameters == 'held' and model == 'SW2-ZAR' and steps == 2")
     levels, news = forecasts.set_index("round")["forecast"], table("held_news", index_col=[0, 1])["month 1, step 2"]
     assert set(forecasts["period"]) == {"2001-06"}
@@ -180,6 +184,7 @@ def test_frale_forecast(study):
     assert news["surveys, SW", "ours"] < 1e-9 < news["production, SW", "ours"]
 
 
+@pytest.mark.slow
 def test_kapetanios_forecast(study):
     table = study("kapetanios", "study.exercises.second=null", "study.exercises.long=null", "study.max_size=2")
     ranking, pairs = table("summary"), table("first_pairs", index_col=[0, 1])

@@ -5,11 +5,10 @@ import pytest
 
 from tests.models.coincident.test_model import mixed
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("unplotted")]
 
-@pytest.fixture(autouse=True)
-def blank_figures(monkeypatch):
-    """Drawing would take most of the time; the models' tests draw every figure."""
-    monkeypatch.setattr("torchfactor.runs.report._picture", lambda figure: "")
+# The manual's coverage at 144 months. Its 500 replications have standard errors of at most 0.005.
+COVERAGE = pd.Series({"adl": 0.899, "single_index": 0.920, "two_indexes": 0.913, "true_parameters": 0.952})
 
 
 @pytest.mark.parametrize("options", [("model=disaggregation", "target=gdp"), ("model=coincident", "model.starts=1")])
@@ -24,13 +23,23 @@ def test_a_monthly_and_a_quarterly_file_are_fitted_together(command, tmp_path, o
     assert pd.read_csv(out / "forecast.csv", index_col=0).index.tolist() == ["2005-01", "2005-02"]
 
 
-def test_the_monte_carlo_preset_scores_every_estimator(command):
-    quick = ("estimators.two_indexes.max_iter=3", "estimators.single_index.starts=1")
-    out = command("experiment=frale_monte_carlo", "replications=3", "design.n_periods=72", *quick).out
-    coverage = pd.read_csv(out / "summary.csv").query("metric == 'coverage'")
-    assert coverage["estimator"].tolist() == ["adl", "single_index", "two_indexes", "true_parameters"]
-    assert (coverage["n"] == 3).all()
-    assert (coverage["mean"] > 0.7).all()
+def coverage(command, replications, *options):
+    out = command("experiment=frale_monte_carlo", f"replications={replications}", "design.n_periods=144", *options).out
+    found = pd.read_csv(out / "summary.csv").query("metric == 'coverage'").set_index("estimator")
+    assert (found["n"] == replications).all()
+    return found
+
+
+def test_the_monte_carlo_preset_covers_as_the_manual_says(command):
+    found, error = coverage(command, 8)["mean"], 0.005 * (500 / 8 + 1) ** 0.5
+    assert found.index.tolist() == COVERAGE.index.tolist()
+    assert ((found - COVERAGE).abs() < 3 * error).all()
+
+
+def test_bands_cover_at_their_level_given_the_true_parameters(command):
+    others = [f"estimators.{name}=null" for name in COVERAGE.index[:3]]
+    found = coverage(command, 200, *others, "comparisons=null").loc["true_parameters"]
+    assert abs(found["mean"] - 0.95) < 3 * found["mcse"] < 0.01
 
 
 def test_the_euro_area_preset_adds_up(command, data_dir):

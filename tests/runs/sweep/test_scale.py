@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from tests.runs import toys
+from torchfactor.core.devices import resolve_device
 from torchfactor.runs.folder import locked
 from torchfactor.runs.launch import Job, Seats
 
@@ -20,6 +21,7 @@ def results(run):
     return [(run.out / name).read_bytes() for name in ("summary.csv", "replications.parquet")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["launcher=host", "hydra/launcher=submitit_local"])
 def test_shards_on_a_real_launcher_equal_the_unsplit_run(toy, launcher):
     toys.SEEN.clear()
@@ -28,6 +30,7 @@ def test_shards_on_a_real_launcher_equal_the_unsplit_run(toy, launcher):
     assert results(split) == results(toy("design.size=4", out="whole"))
 
 
+@pytest.mark.slow
 def test_a_sweep_killed_at_random_moments_ends_like_an_undisturbed_one():
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks.runner", "kills", "5"], cwd=ROOT, capture_output=True, text=True
@@ -36,6 +39,7 @@ def test_a_sweep_killed_at_random_moments_ends_like_an_undisturbed_one():
     assert "identical" in done.stdout
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_halves_the_chunk(toy):
     toys.SEEN.clear()
     run = toy("estimators.one.memory=5", out="tight")
@@ -54,6 +58,7 @@ def test_a_failing_cell_does_not_stop_the_sweep(toy):
     assert "size must be positive" in (run.out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_second_job_waits_for_the_first(toy, monkeypatch):
     out = toy("design.size=4").out
     (cell,) = (out / "cells").iterdir()
@@ -73,6 +78,7 @@ def test_a_second_job_waits_for_the_first(toy, monkeypatch):
     assert stored == [(True, 3)] and len(list(cell.iterdir())) == 5
 
 
+@pytest.mark.slow
 def test_overlapping_chunks_of_two_commands_count_once(toy):
     first, second = toy(out="first"), toy("chunk_size=7", "shards=3", out="second")
     before = results(first)
@@ -81,6 +87,7 @@ def test_overlapping_chunks_of_two_commands_count_once(toy):
     assert results(toy(out="first")) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", [0, 3, 6])
 def test_a_full_disk_leaves_earlier_results_whole(toy, monkeypatch, writes):
     before, allowed = results(toy()), iter(range(writes))
@@ -98,15 +105,19 @@ def test_a_full_disk_leaves_earlier_results_whole(toy, monkeypatch, writes):
     assert results(toy("replications=64")) == results(toy("replications=64", out="undisturbed"))
 
 
-def test_jobs_on_one_host_take_distinct_gpus_and_share_its_cores(tmp_path, monkeypatch):
+def test_jobs_on_one_host_take_distinct_gpus_and_share_its_cores(tmp_path, monkeypatch, gpus):
+    def device(seats, seat, asked):
+        with seats.gpu(seat, asked):
+            return str(resolve_device(asked))
+
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
     seats = Seats.share(tmp_path, [Job("", "auto", print)] * 10, -1)
     assert (seats.count, seats.threads) == (3, 5)
     with seats.taken() as first, seats.taken() as second:
         with seats.taken() as third:
-            assert [seats.device(seat, "auto") for seat in (first, second, third)] == ["cuda:0", "cuda:1", "cuda:2"]
+            assert [device(seats, seat, "auto") for seat in (first, second, third)] == ["cuda:0", "cuda:1", "cuda:2"]
         with seats.taken() as again:
             assert again == third
     on_cpu = Seats.share(tmp_path, [Job("", "cpu", print)] * 4, -1)
-    assert (on_cpu.count, on_cpu.threads, on_cpu.device(1, "cpu")) == (4, 4, "cpu")
+    assert (on_cpu.count, on_cpu.threads, device(on_cpu, 1, "cpu")) == (4, 4, "cpu")

@@ -45,12 +45,14 @@ def test_comparisons_are_paired_by_replication(toy):
     assert table.loc["two - one", "mcse"] == pytest.approx(table.loc["one", "mcse"])
 
 
+@pytest.mark.slow
 def test_a_comparison_can_count_wins_and_warns_if_it_matches_nothing(toy):
     run = toy("estimators.one.fails_below=9.8", "+comparisons={one < two:[value],one > tow:[value]}")
     assert summary(run).loc[(4, "one < two"), ["mean", "n"]].tolist() == [1, (expected(4) >= 9.8).sum()]
     assert "warning: there are no results for one > tow: value" in run.stderr
 
 
+@pytest.mark.slow
 def test_chunks_shards_and_order_leave_the_results_alone(toy):
     whole = summary(toy(out="whole"))
     for shard in (2, 0, 1):
@@ -59,6 +61,7 @@ def test_chunks_shards_and_order_leave_the_results_alone(toy):
     pd.testing.assert_frame_equal(summary(split).sort_index(), whole.sort_index())
 
 
+@pytest.mark.slow
 def test_failures_are_counted_and_listed(toy):
     run, low = toy("estimators.one.fails_below=9.8"), expected(4) < 9.8
     table, listed = summary(run).loc[4], pd.read_csv(run.out / "failures.csv").query("cell == 0")
@@ -69,6 +72,7 @@ def test_failures_are_counted_and_listed(toy):
     assert "too low" in run.stdout and "too low" in (run.out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_more_replications_compute_only_the_new_ones(toy):
     toy("design.size=4")
     toys.SEEN.clear()
@@ -80,6 +84,7 @@ def test_more_replications_compute_only_the_new_ones(toy):
     assert summary(fewer).loc[(4, "one"), "mean"] == pytest.approx(expected(4, 20).mean())
 
 
+@pytest.mark.slow
 def test_a_changed_config_is_refused_with_the_difference(toy):
     before = (toy().out / "summary.csv").read_bytes()
     run = toy("design.shift=3", "design.size=4,5", code=1)
@@ -93,6 +98,7 @@ def test_a_folder_of_other_files_is_not_overwritten(toy, tmp_path):
     assert (tmp_path / "summary.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shards", [1, 2])
 def test_a_cell_stops_at_the_target_standard_error(toy, shards):
     arguments = ("replications=100000", "chunk_size=50", "target_se=0.04", f"shards={shards}")
@@ -102,6 +108,7 @@ def test_a_cell_stops_at_the_target_standard_error(toy, shards):
     pd.testing.assert_frame_equal(summary(toy(*arguments)), table)
 
 
+@pytest.mark.slow
 def test_published_values_stand_beside_ours(toy):
     columns = (
         "[{estimator:one,metric:value,tolerance:0.5},{estimator:two / one,metric:value,statistic:median,scale:100}]"
@@ -113,6 +120,7 @@ def test_published_values_stand_beside_ours(toy):
     assert "1 of 2 values lie within" in run.stdout and "Beside Paper" in (run.out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_estimators_get_their_inputs_and_cannot_spoil_each_others(toy):
     run = toy(
         "estimators.one.weight=from_design:shift",
@@ -127,7 +135,8 @@ def test_estimators_get_their_inputs_and_cannot_spoil_each_others(toy):
     assert (table[table["metric"] == "seconds"]["mean"] > 0).sum() == 4
 
 
-def test_a_sweep_equals_its_steps_in_python_and_any_replication_comes_back(command, device):
+@pytest.mark.slow
+def test_a_sweep_equals_its_steps_in_python_and_any_replication_comes_back(command, device, unplotted):
     options = ("design.n_series=8", "design.n_periods=30", "design.missing=0.1", "backend=tensor", f"device={device}")
     run = command("model=pca", "replications=10", "seed=5", "show=[trace_r2]", *options)
     assert "tensor path (pca)" in run.stdout
@@ -145,6 +154,7 @@ def test_a_sweep_equals_its_steps_in_python_and_any_replication_comes_back(comma
     assert record["computed_on"][0].startswith(device)
 
 
+@pytest.mark.slow
 def test_a_dry_run_estimates_and_writes_nothing(toy):
     run = toy("dry_run=true", "design.size=100000", "replications=1000", "chunk_size=32")
     megabytes = int(run.stdout.split("Estimated memory: ")[1].split()[0])
@@ -152,6 +162,7 @@ def test_a_dry_run_estimates_and_writes_nothing(toy):
     assert "Estimated time" in run.stdout and not run.out.exists()
 
 
+@pytest.mark.slow
 def test_a_partial_sweep_is_reported_and_exported(toy, command):
     out = toy().out
     shutil.rmtree(next(out.glob("cells/size=9*")))
@@ -164,7 +175,8 @@ def test_a_partial_sweep_is_reported_and_exported(toy, command):
     assert pd.read_csv(out / "tables/value.csv")["two / one"].tolist() == ["2 (0)"]
 
 
-def test_a_folder_of_the_first_format_opens(command, tmp_path):
+@pytest.mark.slow
+def test_a_folder_of_the_first_format_opens(command, tmp_path, undrawn):
     stored = ROOT / "tests/fixtures/sweep_format_1"
     shutil.copytree(stored, tmp_path / "old", ignore=shutil.ignore_patterns("summary.csv"))
     run = command("task=report", out="old")
@@ -175,6 +187,7 @@ def test_a_folder_of_the_first_format_opens(command, tmp_path):
     assert now == then
 
 
+@pytest.mark.slow
 def test_damaged_and_newer_folders_get_a_clear_error(toy, command):
     out = toy().out
     chunk, record = next(out.glob("cells/*/*.parquet")), out / "run.json"
@@ -186,6 +199,7 @@ def test_damaged_and_newer_folders_get_a_clear_error(toy, command):
     assert "run.json is damaged" in toy(code=1).stderr
 
 
+@pytest.mark.slow
 def test_the_worked_example_finds_that_clipping_helps(command):
     example = ("--config-dir", str(ROOT / "docs/example"), "experiment=heavy_tails")
     run = command(*example, "replications=32", "design.degrees=2", "show=[lost]")

@@ -1,7 +1,7 @@
 """Run a backtest."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchfactor.core.devices import resolve_device, resolve_dtype
+from torchfactor.core.devices import device_for, resolve_device, resolve_dtype
 from torchfactor.core.errors import DataError, OptionError, TorchfactorWarning
+from torchfactor.core.memory import is_out_of_memory, panels_in_memory, release_memory
 from torchfactor.core.options import require_choice, require_int
 from torchfactor.core.rows import last_true
 from torchfactor.evaluation.backtest.forecasters import Forecaster, as_forecaster
@@ -22,8 +23,8 @@ from torchfactor.evaluation.backtest.tables import assemble, tabulate
 from torchfactor.evaluation.backtest.timetable import Timetable, make_timetable
 from torchfactor.evaluation.backtest.windows import Windows, cut
 
-# By default, the origins of one batch have at most this many cells.
-_CELLS_PER_BATCH = 2**25
+# By default, the origins of one batch have at most this many cells. The host cuts a GPU's samples too.
+_CELLS_PER_BATCH = {"cpu": 2**25, "cuda": 2**27}
 
 
 @dataclass(frozen=True)
@@ -67,47 +68,80 @@ class Backtest(Options):
             target: the name of a series, a pattern, or a list of them.
             forecasters: by name; the first is the default benchmark. A bare model stands for its own forecast if
                 it has dynamics, and otherwise for a `FactorRegression` on its factors.
-            device: as in `fit`, like `dtype` and `backend`. Forecasting equations always use float64.
-            chunk_size: the most origins in one batch; by default all, up to about 30 million cells.
+            device: as in `fit`, like `dtype` and `backend`; "auto" goes by the estimations in a batch. Forecasting
+                equations always use float64.
+            chunk_size: the most origins in one batch; by default all, up to about 30 million cells on a CPU and to
+                what a GPU has room for. A batch that runs out of memory is halved.
 
         Raises:
             ValueError: an option is impossible, or no forecast at all could be made.
         """
-        work = Work.of(self, data, target, forecasters, device=device, dtype=dtype, backend=backend)
+        work = Work.of(self, data, target, forecasters, chunk_size, device=device, dtype=dtype, backend=backend)
         parts: dict[str, list[pd.DataFrame]] = {name: [] for name in work.forecasters}
-        for chunk in work.chunks(chunk_size):
-            batch = work.batch(chunk)
-            for name, found in parts.items():
-                found.append(work.forecast(name, chunk, *batch))
+        for chunk in work.chunks():
+            for name, _, part in work.forecasts(list(parts), chunk):
+                parts[name].append(part)
         return work.result(parts)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Work:
-    """A backtest on given data, in steps between which a caller can save and log."""
+    """A backtest on given data, in steps between which a caller can save and log.
+
+    Attributes:
+        size: the most origins in a batch. It falls when memory runs out.
+    """
 
     backtest: Backtest
     timetable: Timetable
     forecasters: dict[str, Forecaster]
     options: dict[str, Any]
+    size: int
 
     @classmethod
-    def of(cls, backtest: Backtest, data: Any, target: Any, forecasters: Mapping[str, Any], **options: Any) -> "Work":
+    def of(
+        cls,
+        backtest: Backtest,
+        data: Any,
+        target: Any,
+        forecasters: Mapping[str, Any],
+        size: int | None = None,
+        **options: Any,
+    ) -> "Work":
         if not isinstance(forecasters, Mapping) or not forecasters:
             raise OptionError("forecasters must map names to forecasters or models, such as {'ar': Autoregression()}")
         named = {str(name): as_forecaster(name, given) for name, given in forecasters.items()}
-        options |= {"device": resolve_device(options["device"]), "dtype": resolve_dtype(options["dtype"])}
+        resolve_device(options["device"])  # A device that is not there is refused before any work.
         require_choice("backend", options["backend"], ("auto", "fused", "tensor"))
-        return cls(backtest, make_timetable(backtest, read_history(data), target), named, options)
+        if size is not None:
+            require_int("chunk_size", size)
+        table = make_timetable(backtest, read_history(data), target)
+        estimations = len(np.unique(table.schedule.anchor[:size]))
+        options |= {"device": device_for(options["device"], estimations), "dtype": resolve_dtype(options["dtype"])}
+        return cls(backtest, table, named, options, size or _default_size(backtest, table, **options))
 
-    def chunks(self, size: int | None) -> list[np.ndarray]:
+    def chunks(self) -> list[np.ndarray]:
         """Split the origins' positions into batches."""
-        rows = self.timetable.schedule.row
-        if size is None:
-            periods = min(int(rows[-1]) + 1, self.backtest.window or int(rows[-1]) + 1)
-            size = max(1, _CELLS_PER_BATCH // (periods * len(self.timetable.history.axes.series)))
-        require_int("chunk_size", size)
-        return np.split(np.arange(len(rows)), range(size, len(rows), size))
+        count = len(self.timetable.schedule.row)
+        return np.split(np.arange(count), range(self.size, count, self.size))
+
+    def forecasts(self, names: Sequence[str], chunk: np.ndarray) -> Iterator[tuple[str, np.ndarray, pd.DataFrame]]:
+        """Yield a forecaster's name, some origins and its results there, until the chunk is done for all names."""
+        left, batch = list(names), None
+        while left and len(chunk) <= self.size:
+            try:
+                batch = batch or self.batch(chunk)
+                part = self.forecast(left[0], chunk, *batch)
+            except Exception as error:
+                if len(chunk) == 1 or not is_out_of_memory(error):
+                    raise
+                batch, self.size = None, len(chunk) // 2
+            else:
+                yield left.pop(0), chunk, part
+        if left:
+            release_memory()
+            for smaller in np.split(chunk, range(self.size, len(chunk), self.size)):
+                yield from self.forecasts(left, smaller)
 
     def batch(self, chunk: np.ndarray) -> tuple[Origins, Cells]:
         """Cut the samples of some origins, and find the cells that they do not have yet."""
@@ -152,3 +186,10 @@ class Work:
             text = f"forecasts failed at {count} of {len(self.timetable.schedule.row)} origins, such as {example}"
             warnings.warn(text, TorchfactorWarning, stacklevel=3)
         return BacktestResult(self.backtest, failures, table)
+
+
+def _default_size(backtest: Backtest, table: Timetable, device: torch.device, dtype: torch.dtype, backend: str) -> int:
+    periods = int(table.schedule.row[-1]) + 1
+    cells = min(periods, backtest.window or periods) * len(table.history.axes.series)
+    size = _CELLS_PER_BATCH[device.type] // cells
+    return max(1, min(size, panels_in_memory(cells, device, dtype, backend)) if device.type == "cuda" else size)

@@ -45,8 +45,10 @@ def execute(
     chunk_size: int | None = None,
 ) -> BacktestResult:
     """Do what `Backtest.run` does, but save each batch. A run with several backtests gives each a `name`."""
-    work = Work.of(backtest, data, target, forecasters, **run.fit_options)
-    table, chunks = work.timetable, work.chunks(chunk_size)
+    options = run.fit_options | {"device": run.config["device"]}
+    work = Work.of(backtest, data, target, forecasters, chunk_size, **options)
+    run._worked_on(work.options["device"])
+    table, chunks = work.timetable, work.chunks()
     folder = run.out / "parts" / _fingerprint(table.history)
     labels = {key: f"{name} {key}".strip() if name else key for key in work.forecasters}
     stores = {key: Parts(folder / safe_name(label)) for key, label in labels.items()}
@@ -60,20 +62,18 @@ def execute(
         advance = stack.enter_context(run.progress(f"{name or 'backtest'}, origins x forecasters", total, done))
         logs = {key: Log(stack.enter_context(run.board(label)), table) for key, label in labels.items()}
         for chunk, found in zip(chunks, stored, strict=True):
-            batch = None
             for key, earlier in found.items():
                 if earlier is not None:
                     parts[key] += earlier
                     logs[key].add(chunk, pd.concat(earlier), write=False)
-                    continue
-                batch = batch or work.batch(chunk)
-                parts[key].append(work.forecast(key, chunk, *batch))
-                stores[key].save(_span(chunk), pa.Table.from_pandas(parts[key][-1], preserve_index=False))
-                if not chunk[0]:
+            for key, origins, part in work.forecasts([key for key in found if found[key] is None], chunk):
+                parts[key].append(part)
+                stores[key].save(_span(origins), pa.Table.from_pandas(part, preserve_index=False))
+                if not origins[0]:
                     row = f"{run.out.relative_to(run.root) / labels[key]}"
                     logs[key].board.hparams({"forecaster": labels[key], "run": run.out.name}, row)
-                logs[key].add(chunk, parts[key][-1], write=True)
-                advance(len(chunk))
+                logs[key].add(origins, part, write=True)
+                advance(len(origins))
     return work.result(parts)
 
 

@@ -1,8 +1,6 @@
 """One cell, built: simulate some of its replications, fit every estimator to them, and score the fits."""
 
-import gc
 import inspect
-import os
 import time
 from collections.abc import Mapping
 from functools import cached_property
@@ -15,6 +13,7 @@ from torchfactor import __version__
 from torchfactor.core.errors import OptionError, TorchfactorError
 from torchfactor.core.limits import MAX_BATCH_CELLS
 from torchfactor.core.loop import Callback
+from torchfactor.core.memory import panels_in_memory, total_memory
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import leaves, tree_map
 from torchfactor.designs.base import Simulation
@@ -27,9 +26,7 @@ from torchfactor.runs.sweep.store import COLUMNS, Chunk, Scores
 # On a CPU, chunks of more cells than this are no faster, and leave the cache.
 _CPU_CELLS = 2**22
 _LARGEST_CHUNK = {"cpu": 2**13, "cuda": 2**16}
-# A fit's working memory, as a multiple of its panel. Running out halves the chunk.
-_COPIES = 40
-# Likewise, as a multiple of results that far outgrow the panel.
+# A fit's working memory, as a multiple of results that far outgrow the panel.
 _COPIES_OF_RESULTS = 4
 
 
@@ -37,7 +34,7 @@ class Experiment:
     """A cell's design, estimators and metrics."""
 
     def __init__(self, config: dict[str, Any]) -> None:
-        self.config, self.options = config, fit_options(config)
+        self.config, self.options = config, fit_options(config, _batch_size(config))
         self.device: torch.device = self.options["device"]
         self.design = build_named("design", config["design"])
         self.estimators = {
@@ -52,7 +49,7 @@ class Experiment:
             return self.config["chunk_size"]
         probe = self.simulate(range(1))
         cells = max(tensor.numel() for tensor in leaves((probe.data, dict(probe.inputs))))
-        size = _memory(self.device) // 2 // (cells * self.options["dtype"].itemsize * _COPIES)
+        size = panels_in_memory(cells, self.device, self.options["dtype"], self.options["backend"])
         if self.device.type == "cpu":
             size = min(size, max(16, _CPU_CELLS // cells))
         size = min(size, _LARGEST_CHUNK[self.device.type], MAX_BATCH_CELLS // cells)
@@ -60,7 +57,7 @@ class Experiment:
             if isinstance(estimator, Model) and isinstance(probe.data, torch.Tensor) and probe.data.ndim == 3:
                 labels = gather(probe.data, self.device, self.options["dtype"]).labels
                 if kept := estimator._numbers_kept(labels, probe.data.shape[1]):
-                    room = _memory(self.device) // 2 // (self.options["dtype"].itemsize * _COPIES_OF_RESULTS)
+                    room = total_memory(self.device) // 2 // (self.options["dtype"].itemsize * _COPIES_OF_RESULTS)
                     size = min(size, min(room, kept[1]) // kept[0])
         return size // 16 * 16 or max(1, size)
 
@@ -127,22 +124,13 @@ class Experiment:
         timing = {"seconds": self._clock() - started, "simulating_and_fitting": working}
         return Chunk(span, scores, facts | versions | timing)
 
-    def release_memory(self) -> None:
-        gc.collect()
-        if self.device.type == "cuda":
-            torch.cuda.empty_cache()
-
     def _clock(self) -> float:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
         return time.perf_counter()
 
 
-def _memory(device: torch.device) -> int:
-    """Return the device's whole memory. What is free just now would make the chunks differ from run to run."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-    except (AttributeError, ValueError, OSError):
-        return 2**32
+def _batch_size(config: dict[str, Any]) -> int:
+    """Return the replications by which "auto" chooses a device: a whole job's, so that a resumed one chooses alike."""
+    each = -(-config["replications"] // config["shards"])
+    return min(each, config["chunk_size"] or each)

@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchfactor.core.memory import halving
 from torchfactor.runs.launch import raise_failures
 from torchfactor.runs.messages import Failure, attempt
 from torchfactor.runs.plan import Cell, Plan
@@ -36,13 +37,20 @@ def estimate(plan: Plan) -> None:
 def _pilot(plan: Plan, cell: Cell) -> dict[str, Any]:
     experiment, wanted = Experiment(cell.config), cell.config["replications"]
     chunk = min(experiment.chunk_size, wanted)
-    size = min(_SMALL, chunk)
-    with TensorMemory() as memory:  # This pass also compiles the kernels.
-        experiment.run(range(size))
-    megabytes = round(memory.peak * chunk / size / 1e6)
-    # Small batches are slower per replication, so the pilot grows while it is cheap.
-    while (seconds := experiment.run(range(size)).facts["seconds"]) < _SECONDS_PER_CELL / 4 and size < chunk:
-        size = min(4 * size, chunk)
+
+    def bytes_for_each(size: int) -> float:
+        with TensorMemory() as memory:
+            experiment.run(range(size))
+        return memory.peak / size
+
+    each, asked = halving(bytes_for_each, min(_SMALL, chunk))  # This pass also compiles the kernels.
+    while True:  # Small batches are slower per replication, so the pilot grows while it is cheap.
+        seconds, size = halving(lambda size: experiment.run(range(size)).facts["seconds"], asked)
+        chunk = size if size < asked else chunk
+        if size == chunk or seconds >= _SECONDS_PER_CELL / 4:
+            break
+        asked = min(4 * size, chunk)
+    megabytes = round(each * chunk / 1e6)
     left = wanted - Store(plan.out, cell).count(range(wanted))
     return {"to run": left, "pilot": size, "chunk": chunk, "time": seconds / size * left, "tensors, MB": megabytes}
 

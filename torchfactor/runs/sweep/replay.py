@@ -1,10 +1,12 @@
 """`task=replay`: make one replication of a sweep again, to look at it."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from torchfactor.core.errors import OptionError
 from torchfactor.core.options import require_int
@@ -12,6 +14,7 @@ from torchfactor.designs.base import Simulation
 from torchfactor.models.common.summary import frame
 from torchfactor.runs.build import import_scope
 from torchfactor.runs.folder import read_record
+from torchfactor.runs.launch import on_device_or_cpu
 from torchfactor.runs.names import safe_name
 from torchfactor.runs.plan import Cell, Plan
 from torchfactor.runs.report import aligned
@@ -25,8 +28,12 @@ from torchfactor.runs.terminal import say
 def regenerate(
     out: str | os.PathLike[str], replication: int, cell: int | None = None, device: str = "auto"
 ) -> Simulation:
-    """Return one replication's data and truth, as a batch of one. Cells are counted from 0."""
+    """Return one replication's data and truth, as a batch of one. Cells are counted from 0.
+
+    "auto" is the kind of device that computed the replication, where there is one.
+    """
     chosen = _choose(read_record(Path(out))["cells"], cell, replication)
+    device = _as_stored(device, Path(out), chosen, replication)
     with import_scope():
         return Experiment(chosen.config | {"device": device}).simulate(range(replication, replication + 1))
 
@@ -35,7 +42,19 @@ def replay(plan: Plan) -> None:
     """Write a replication's data, truth and fits, and print its scores beside the stored ones."""
     number = plan.config["replication"]
     cell = _choose(sweep_record(plan)["cells"], plan.config["cell"], number)
-    experiment = Experiment(cell.config | {key: plan.config[key] for key in ("device", "backend")})
+    on_device_or_cpu(partial(_replay, plan, cell, number), _as_stored(plan.config["device"], plan.out, cell, number))
+
+
+def _as_stored(device: str, out: Path, cell: Cell, number: int) -> str:
+    """Let "auto" follow the stored replication, since devices differ in their last digits."""
+    stored = next(Store(out, cell).read(range(number, number + 1)), None)
+    if device != "auto" or stored is None:
+        return device
+    return "cuda" if stored.facts["device"].startswith("cuda") and torch.cuda.is_available() else "cpu"
+
+
+def _replay(plan: Plan, cell: Cell, number: int, device: str) -> None:
+    experiment = Experiment(cell.config | {"device": device, "backend": plan.config["backend"]})
     span, folder = range(number, number + 1), plan.out / "replays" / cell.name / str(number)
     simulation = experiment.simulate(span)
     arrays: dict[str, Any] = {"data": simulation.data, **simulation.inputs}

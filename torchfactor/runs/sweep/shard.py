@@ -12,7 +12,6 @@ from torchfactor.core.errors import LimitError, OptionError
 from torchfactor.evaluation.averages import RunningMean
 from torchfactor.runs.board import Board, Curves
 from torchfactor.runs.folder import locked
-from torchfactor.runs.messages import is_out_of_memory
 from torchfactor.runs.names import safe_name
 from torchfactor.runs.plan import Cell
 from torchfactor.runs.sweep.store import Chunk, Store
@@ -68,10 +67,10 @@ class Shard:
                 # Chunks end on multiples of their size, so that shards and restarts make the same batches.
                 first = gaps[0].start
                 span = range(first, min(gaps[0].stop, (first // size + 1) * size))
-                chunk = _attempt(experiment, span, log.curves if first == 0 else {}, warm)
-                if chunk is None:
-                    size = self._halved(len(span))
-                    continue
+                chunk = _compute(experiment, span, log.curves if first == 0 else {}, warm)
+                if len(chunk.span) < len(span):
+                    span, size = chunk.span, len(chunk.span)
+                    print(f"{self.label}: out of memory; going on in chunks of {size}", file=sys.stderr)
                 self.store.write(chunk)
                 gaps[:1] = filter(None, [range(span.stop, gaps[0].stop)])
                 log.count(chunk)
@@ -79,12 +78,6 @@ class Shard:
                 advance(len(span))
                 warm = True
             advance(sum(map(len, gaps)))
-
-    def _halved(self, size: int) -> int:
-        if size == 1:
-            raise LimitError("out of memory on a single replication")
-        print(f"{self.label}: out of memory; going on in chunks of {size // 2}", file=sys.stderr)
-        return size // 2
 
     def _precise_enough(self, means: Means) -> bool:
         config = self.cell.config
@@ -100,18 +93,22 @@ class Shard:
         return all(mean.count >= _FEWEST_FOR_TARGET and mean.standard_error <= target for mean in watched)
 
 
-def _attempt(experiment: "Experiment", span: range, curves: dict[str, Curves], warm: bool) -> Chunk | None:
-    """Run a chunk; return None if memory runs out."""
-    try:
+def _compute(experiment: "Experiment", span: range, curves: dict[str, Curves], warm: bool) -> Chunk:
+    """Run these replications, or as many of the first as memory allows."""
+    from torchfactor.core.memory import halving, is_out_of_gpu_memory, is_out_of_memory
+
+    def run(size: int) -> Chunk:
         if warm:
-            return experiment.run(span, curves)
-        experiment.run(span[:_WARM_UP], curves)  # Keep compilation and logging out of the timings.
-        return experiment.run(span)
+            return experiment.run(span[:size], curves)
+        experiment.run(span[: min(size, _WARM_UP)], curves)  # Keep compilation and logging out of the timings.
+        return experiment.run(span[:size])
+
+    try:
+        return halving(run, len(span))[0]
     except Exception as error:
-        if not is_out_of_memory(error):
-            raise
-    experiment.release_memory()  # Only now has the traceback let go of the tensors.
-    return None
+        if is_out_of_memory(error) and not is_out_of_gpu_memory(error):  # From a GPU, the CPU takes over.
+            raise LimitError("out of memory on a single replication") from error
+        raise
 
 
 def cell_board(out: Path, cell: Cell) -> Board:
