@@ -1,8 +1,8 @@
 """Passes over all cells of a batch. Masked operators take several, where a kernel takes one."""
 
-from torchfactor.core.devices import allocate
 from torch import Tensor
 
+from torchfactor.core.devices import allocate
 from torchfactor.core.kernels.kernel import Kernel
 
 CELLS = Kernel(

@@ -1,20 +1,22 @@
 """Batched linear algebra that never waits for the host and never raises: a bad matrix gives NaN."""
 
 import math
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchfactor.core.kernels.launch import Kernel
+from torchfactor.core.kernels.kernel import Kernel
 
 SOLVE = Kernel(
-    [Path(__file__).parent / "kernels" / "solve.h"],
-    reals=("matrix", "right", "solution", "logdet"),
-    sizes=("columns", "want_logdet", "packed"),
+    "small_systems",
+    "core/kernels/solve.h",
+    reads=("matrix", "right"),
+    writes=("solution", "logdet"),
+    settings=("systems", "columns", "packed"),
+    team=32,
     examples=[{"K": 4}],
 )
-_LARGEST_FUSED_SOLVE = 24
+_LARGEST_FUSED_SOLVE = 12
 
 
 def eye_like(matrix: Tensor) -> Tensor:
@@ -83,7 +85,7 @@ def cholesky_solve(lower: Tensor, right: Tensor) -> Tensor:
 def solve_spd(matrix: Tensor, right: Tensor, fused: bool = False) -> Tensor:
     """Solve positive definite systems (..., k, k) for (..., k, columns); leading axes broadcast.
 
-    With `fused`, small systems on a CPU go to a kernel, because torch calls LAPACK once per matrix there.
+    With `fused`, small systems go to a kernel: torch takes several launches, or on a CPU a call of LAPACK for each.
     """
     if not _suits_kernel(matrix, right, fused):
         return cholesky_solve(cholesky(matrix), right)
@@ -120,26 +122,27 @@ def inverse_and_logdet(matrix: Tensor, fused: bool = False) -> tuple[Tensor, Ten
         lower = cholesky(matrix)
         return cholesky_solve(lower, identity), logdet(lower)
     logdets = matrix.new_empty(matrix.shape[:-2])
-    return _solve_by_kernel(matrix, identity, logdets.view(-1)), logdets
+    return _solve_by_kernel(matrix, identity, logdets), logdets
 
 
 def _suits_kernel(matrix: Tensor, right: Tensor, fused: bool) -> bool:
-    return fused and matrix.device.type == "cpu" and matrix.shape[-1] <= _LARGEST_FUSED_SOLVE and right.numel() > 0
+    return fused and matrix.shape[-1] <= _LARGEST_FUSED_SOLVE and right.numel() > 0
 
 
 def _solve_by_kernel(matrix: Tensor, right: Tensor, logdets: Tensor | None, packed: bool = False) -> Tensor:
-    size, columns = right.shape[-2:]
+    (size, columns), batch = right.shape[-2:], len(right) if right.ndim > 2 else 1
+    systems, columns = (columns, 1) if packed else (right.shape[:-2].numel() // batch, columns)
     solution = right.new_empty(right.shape)
     SOLVE(
         {"K": size},
-        matrix=matrix.reshape(-1, *matrix.shape[-2:]),
-        right=right.reshape(-1, size, columns),
-        solution=solution.view(-1, size, columns),
-        logdet=logdets,
+        matrix=matrix.reshape(batch, -1),
+        right=right.reshape(batch, -1),
+        solution=solution.view(batch, -1),
+        logdet=None if logdets is None else logdets.view(batch, -1),
+        systems=systems,
         columns=columns,
-        want_logdet=logdets is not None,
         packed=packed,
-        work=size**2 * (size * (columns if packed else 1) + 4 * columns),
+        work=systems * size**2 * (size + 4 * columns),
     )
     return solution
 

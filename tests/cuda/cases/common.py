@@ -1,6 +1,7 @@
 from tests.models.contract import factor_panels
 from torchfactor import StaticFactor
 from torchfactor.core.eigen import leading_eigen
+from torchfactor.core.linalg import inverse_and_logdet, pack, solve_packed
 from torchfactor.models.common.components import principal_directions
 from torchfactor.models.common.inputs import gather
 from torchfactor.models.common.panels import screen, standardized_panels
@@ -23,7 +24,14 @@ def _eigen():
     leading_eigen(values.mT @ values, 9, fused=True)
 
 
+def _solve():
+    values = factor_panels(33, 9, 2, missing=0).unflatten(0, (3, 11))
+    inverse_and_logdet(values.mT @ values, True)
+    solve_packed(pack(values.mT @ values), values[:, :, 0], True)
+
+
 TINY = {
+    "small_systems": _solve,
     "screen_panel": _standardize,
     "standardize_panel": _standardize,
     "principal_components": _components,

@@ -81,7 +81,13 @@ class IterativeKernel(Kernel):
             steps = min(steps_per_launch(work, running, like.device), max_iter - first)
             steps = steps if callback is None else min(steps, max(1, _MOST_TRACED // batch))
             trace = None if callback is None else like.new_zeros(batch, steps, 2)
-            state: dict[str, Any] = {"progress": progress, "latest": latest, "trace": trace, "first": first, "steps": steps}
+            state: dict[str, Any] = {
+                "progress": progress,
+                "latest": latest,
+                "trace": trace,
+                "first": first,
+                "steps": steps,
+            }
             self(constants, work=work * max(steps, 1) * running // batch, max_iter=max_iter, tol=tol, **state, **given)
             if callback is not None and trace is not None:
                 for iteration in range(first + 1, int(n_iter.max()) + 1):

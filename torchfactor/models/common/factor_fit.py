@@ -1,6 +1,5 @@
 """What the results of all factor models share."""
 
-from torchfactor.core.devices import allocate
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.cells import fill_gaps
+from torchfactor.core.devices import allocate
 from torchfactor.core.trees import unbatched
 from torchfactor.models.common.fit import Fit
 from torchfactor.models.common.panels import over_time

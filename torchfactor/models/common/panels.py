@@ -1,13 +1,13 @@
 """Screen and standardise panels, and hold them in the form that estimators use."""
 
-import numpy as np
-from torchfactor.core.devices import allocate
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfactor.core.devices import allocate
 from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.status import Status
 from torchfactor.models.common.inputs import Labels
