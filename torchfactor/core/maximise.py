@@ -6,13 +6,14 @@ trial is poor shortens its step, so no member ever waits for another's line sear
 Source: Nocedal and Wright (2006, section 6.1). `point` is x, `move` is s, `change` is y, and `inverse` is H.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchfactor.core.kernels.kernel import IterativeKernel
 from torchfactor.core.linalg import matvec, outer
 from torchfactor.core.loop import Callback, Progress, iterate
 from torchfactor.core.status import Status
@@ -115,33 +116,88 @@ def maximise(
         tol: a start is finished when its next move promises to gain less than this.
         callback: sees each member's highest start.
     """
+
+    def climb(members: Tensor, points: Tensor, shown: Callback | None) -> Maximum:
+        own, guess = take((data, inverse), members) if starts.shape[1] > 1 else (data, inverse)
+        outcome = iterate(
+            lambda data, search: step(objective, data, search),
+            own,
+            start(objective, own, points, guess),
+            max_iter=max_iter,
+            tol=tol,
+            callback=shown,
+            distance=_promise,
+        )
+        return Maximum(outcome.state.point, outcome.state.value, outcome.n_iter, outcome.status)
+
+    return _best_of_starts(climb, starts, callback)
+
+
+@dataclass(frozen=True, eq=False)
+class SearchKernel(IterativeKernel):
+    """A kernel that runs the whole search from one start, through library/maximise.h.
+
+    Its data are `tables`, in which `args.panel` is a start's position.
+    """
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "reads", (*self.reads, "panel:word"))
+        object.__setattr__(self, "writes", (*self.writes, *Search._fields))
+        object.__setattr__(self, "sizes", (*self.sizes, "parameters"))
+        super().__post_init__()
+
+    def maximise(
+        self,
+        constants: Mapping[str, int],
+        starts: Tensor,
+        inverse: Tensor,
+        /,
+        *,
+        callback: Callback | None,
+        work: int,
+        **given: Any,
+    ) -> Maximum:
+        """Do what `maximise` does. `work` is that of one evaluation, and `given` includes `max_iter` and `tol`."""
+        size = starts.shape[-1]
+
+        def climb(members: Tensor, points: Tensor, shown: Callback | None) -> Maximum:
+            gradient, move = points.new_zeros(2, *points.shape)
+            search = Search(points, points.new_zeros(len(points)), gradient, inverse[members].contiguous(), move)
+            outcome = self.iterate(
+                constants,
+                callback=shown,
+                work=work + 4 * size**2,
+                side_by_side=True,
+                panel=members,
+                parameters=size,
+                **search._asdict(),
+                **given,
+            )
+            return Maximum(search.point, search.value, *outcome)
+
+        return _best_of_starts(climb, starts, callback)
+
+
+def _best_of_starts(
+    climb: Callable[[Tensor, Tensor, Callback | None], Maximum], starts: Tensor, callback: Callback | None
+) -> Maximum:
+    """Give `climb` the usable starts as one batch, with the member to which each belongs, and choose among them."""
     batch, count, _ = starts.shape
-    usable = ~starts.isnan().any(-1)
-    usable[:, 0] = True
-    places = usable.flatten().nonzero()[:, 0]
-    if count > 1:
-        data, inverse = take((data, inverse), places // count)
+    usable = (starts == starts).all(-1)
+    usable[:, 0].fill_(True)
+    members, numbers = usable.nonzero().unbind(1)
+    positions = usable.flatten().cumsum(0).view(batch, count) - 1
 
     def best(values: Tensor, tie: float) -> Tensor:
-        table = values.new_full((batch * count,), -torch.inf).index_copy(0, places, values)
-        table = table.nan_to_num(-torch.inf, -torch.inf, -torch.inf).view(batch, count)
-        first = (table >= table.amax(1, keepdim=True) - tie).to(torch.uint8).argmax(1)
-        return torch.searchsorted(places, torch.arange(batch, device=first.device) * count + first)
+        table = values[positions].where(usable, -torch.inf).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        first = (table >= table.amax(1, keepdim=True) - tie).max(1, keepdim=True).indices
+        return positions.gather(1, first)[:, 0]
 
     def show(progress: Progress) -> None:
         assert callback is not None
         shown = take((progress.objective, progress.change, progress.converged), best(progress.objective, 0.0))
         callback(Progress(progress.iteration, *shown))
 
-    outcome = iterate(
-        lambda data, search: step(objective, data, search),
-        data,
-        start(objective, data, starts.flatten(0, 1)[places], inverse),
-        max_iter=max_iter,
-        tol=tol,
-        callback=callback and show,
-        distance=_promise,
-    )
-    point, value = outcome.state[:2]
-    status = outcome.status.masked_fill(~value.isfinite(), Status.NUMERICAL_FAILURE)
-    return take(Maximum(point, value, outcome.n_iter, status), best(value, _TIE))
+    found = climb(members, starts[members, numbers].contiguous(), callback and show)
+    found = take(found, best(found.value, _TIE))
+    return replace(found, status=found.status.where(found.value.abs() < torch.inf, Status.NUMERICAL_FAILURE))

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from tests.models.contract import Contract
 from torchfactor import MarkovSwitching, TorchfactorError, TorchfactorWarning
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.markov import chain, likelihood, starts
+from torchfactor.models.markov import fused, likelihood, starts
 
 
 def switching(periods=150, means=(1.0, -1.5), staying=0.85, series=1, missing=0.0, seed=0):
@@ -44,7 +44,7 @@ class TestContract(Contract):
 
     def step_case(self):
         problem = likelihood.Problem.of(Panels.of(self.data()), True)
-        point = likelihood.encode(problem, starts.start(problem.panels, 2, 1, 0, True))
+        point = likelihood.encode(problem.floor[:, None], starts.start(problem.panels, 2, 1, 0, True))[:, 0]
         return partial(likelihood.objective, 2), problem, point
 
 
@@ -73,8 +73,8 @@ def test_reaches_at_least_the_optimum_of_statsmodels(means):
     assert (fits.loglik.cpu().numpy() >= np.array(peers) - 1e-5).all()
 
 
-@given(seed=st.integers(0, 999), missing=st.sampled_from([0.0, 0.4]), rows=st.sampled_from([1, 3]), fused=st.booleans())
-def test_inference_matches_a_sum_over_all_paths(seed, missing, rows, fused):
+@given(seed=st.integers(0, 999), missing=st.sampled_from([0.0, 0.4]), rows=st.sampled_from([1, 3]))
+def test_inference_matches_a_sum_over_all_paths(seed, missing, rows):
     rng, data = np.random.default_rng(seed), switching(5, series=2, missing=missing, seed=seed)
     means, variances, transition = rng.normal(3, 2, (3, 2)), rng.uniform(2, 5, (rows, 2)), rng.dirichlet([1] * 3, 3)
     initial = np.linalg.matrix_power(transition, 4096)[0]
@@ -84,11 +84,12 @@ def test_inference_matches_a_sum_over_all_paths(seed, missing, rows, fused):
     flags = np.eye(3)[paths]
 
     params = likelihood.Params(*(torch.tensor(value)[None] for value in (means, variances, transition)))
-    found = likelihood.infer(Panels.of(torch.tensor(data)[None], fused=fused), params)
+    found = likelihood.infer(Panels.of(torch.tensor(data)[None]), params)
     assert float(found.loglik) == pytest.approx(np.log(odds.sum()), abs=1e-8)
     np.testing.assert_allclose(found.smoothed[0], np.einsum("p,ptk->tk", odds / odds.sum(), flags), atol=1e-8)
     moves = np.einsum("p,pti,ptj->ij", odds / odds.sum(), flags[:, :-1], flags[:, 1:])
     np.testing.assert_allclose(found.moves[0], moves, atol=1e-8)
+    assert_close(fused.regimes(torch.tensor(data)[None], params, True), (found.filtered, found.smoothed, found.loglik))
 
 
 @given(seed=st.integers(0, 999), count=st.integers(2, 4), own=st.booleans())
@@ -202,8 +203,15 @@ def test_us_recessions_are_dated_with_2020_left_out(data_dir):
     assert (slump[official.index] == official).mean() > 0.94
 
 
-def test_the_kernel_passes_its_own_check(device):
-    assert chain.agrees(torch.device(device))
+@pytest.mark.parametrize("options", [{}, {"n_regimes": 3, "switching_variance": True}])
+def test_the_kernel_takes_the_steps_of_the_tensor_path(options, device):
+    data, seen = [switching(periods, series=2, missing=0.1, seed=periods) for periods in (70, 23, 45)], ([], [])
+    model = MarkovSwitching(n_starts=4, max_iter=8, tol=1e-3, **options)
+    ours = model.fit(data, device=device, backend="fused", callback=seen[0].append).to("cpu")
+    theirs = model.fit(data, device="cpu", backend="tensor", callback=seen[1].append)
+    for name in ("means", "variances", "transition", "filtered", "probabilities", "n_iter", "status"):
+        assert_close(getattr(ours, name), getattr(theirs, name), atol=1e-7, rtol=1e-7)
+    assert_close(*([step.objective.cpu() for step in steps] for steps in seen))
 
 
 @pytest.mark.parametrize(

@@ -1,24 +1,12 @@
-"""The filter of Hamilton (1989) and the smoother of Kim (1994), on both paths.
+"""The filter of Hamilton (1989) and the smoother of Kim (1994): the reference for `kernels/chain.h`.
 
 For the regime s_t, `filtered` is P(s_t | y_1..t), `ahead` is P(s_t+1 | y_1..t), and `smoothed` is P(s_t | y_1..T).
 """
 
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-
-from torchfactor.core.kernels.launch import Kernel
-from torchfactor.core.random import Streams
-
-CHAIN = Kernel(
-    [Path(__file__).parent / "kernels" / "chain.h"],
-    reals=("densities", "transition", "initial", "filtered", "smoothed", "moves", "loglik"),
-    integers=("lengths",),
-    sizes=("periods",),
-    examples=[{"K": 2}],
-)
 
 
 class Regimes(NamedTuple):
@@ -28,7 +16,7 @@ class Regimes(NamedTuple):
     loglik: Tensor  # (batch,)
 
 
-def smooth(densities: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor, fused: bool) -> Regimes:
+def smooth(densities: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor) -> Regimes:
     """Infer the regimes.
 
     Args:
@@ -36,25 +24,8 @@ def smooth(densities: Tensor, transition: Tensor, initial: Tensor, lengths: Tens
         transition: (batch, regimes, regimes) positive, with rows that sum to one.
         initial: (batch, regimes) probabilities of the first period's regime.
         lengths: (batch,) periods; later transitions are not counted.
-        fused: use the kernel.
     """
-    batch, periods, count = densities.shape
-    if fused:
-        new = densities.new_empty
-        found = Regimes(new(densities.shape), new(densities.shape), new(transition.shape), new(batch))
-        CHAIN(
-            {"K": count},
-            densities=densities,
-            transition=transition,
-            initial=initial,
-            lengths=lengths,
-            **found._asdict(),
-            periods=periods,
-            scratch=periods * count,
-            work=periods * count * (4 * count + 10),
-        )
-        return found
-
+    periods = densities.shape[1]
     predicted, steps, totals = initial[:, None], [], []
     for density in densities.split(1, 1):
         joint = predicted * density
@@ -70,11 +41,3 @@ def smooth(densities: Tensor, transition: Tensor, initial: Tensor, lengths: Tens
     inside = torch.arange(1, periods, device=lengths.device) < lengths[:, None]
     moves = transition * (filtered[:, :-1].mT @ (smoothed[:, 1:] / ahead[:, :-1] * inside[..., None]))
     return Regimes(filtered, smoothed, moves, torch.cat(totals, 1).log().sum((1, 2)))
-
-
-def agrees(device: torch.device) -> bool:
-    """Say whether the kernel and the tensor path agree on a tiny problem."""
-    streams = Streams.seeded(0, 3, device)
-    transition = streams.normal(2, 2).softmax(-1)
-    problem = (streams.uniform(9, 2), transition, transition[:, 0], torch.tensor([9, 7, 9], device=device))
-    return all(map(torch.allclose, smooth(*problem, fused=True), smooth(*problem, fused=False)))

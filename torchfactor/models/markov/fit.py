@@ -19,10 +19,10 @@ from torchfactor.models.common.apply import matched, with_data
 from torchfactor.models.common.fit import Fit, delivered
 from torchfactor.models.common.forecast import Forecast, check_forecast
 from torchfactor.models.common.inputs import Data, Input
-from torchfactor.models.common.panels import Panels, over_time
+from torchfactor.models.common.panels import over_time
 from torchfactor.models.common.summary import frame
-from torchfactor.models.markov import chain
-from torchfactor.models.markov.likelihood import Params, infer, stationary
+from torchfactor.models.markov import fused
+from torchfactor.models.markov.likelihood import Params, stationary
 from torchfactor.models.markov.prediction import mixture, probabilities_ahead
 
 if TYPE_CHECKING:
@@ -90,12 +90,11 @@ class MarkovFit(Fit):
         given, fits = matched(self, data)
         # Centring keeps the sums of squares from cancelling where a series lies far from zero.
         centre, spread = fits.means.mean(1, keepdim=True), fits._variance_rows.mean(1, keepdim=True).sqrt()
-        fused = use_fused(self.backend, self.status.device, chain.agrees)
-        panels = Panels.of((given.data - centre) / spread, given.lengths, fused)
         params = Params((fits.means - centre) / spread, fits._variance_rows / spread.square(), fits.transition)
-        found = infer(panels, params)
-        loglik = found.loglik - (panels.counts * (spread[:, 0] / fits.sample.scale).log()).sum(-1)
-        fits = replace(with_data(fits, given), probabilities=found.smoothed, filtered=found.filtered, loglik=loglik)
+        by_kernel = use_fused(self.backend, self.status.device)
+        filtered, smoothed, loglik = fused.regimes((given.data - centre) / spread, params, by_kernel)
+        loglik = loglik - ((~given.data.isnan()).sum(1) * (spread[:, 0] / fits.sample.scale).log()).sum(-1)
+        fits = replace(with_data(fits, given), probabilities=smoothed, filtered=filtered, loglik=loglik)
         return delivered(fits, given.batched)
 
     @property

@@ -38,6 +38,11 @@ class Problem(NamedTuple):
             floor = floor.maximum(_LEAST_VARIANCE_SHARE * _short_run_variance(panels))
         return cls(panels, floor)
 
+    @property
+    def data(self) -> Tensor:
+        """(batch, time, series), NaN where missing."""
+        return self.panels.values if self.panels.balanced else self.panels.values / self.panels.observed
+
 
 def _short_run_variance(panels: Panels) -> Tensor:
     """Estimate (batch, 1, series) the noise from the smaller changes, which shifts and outliers do not inflate."""
@@ -66,7 +71,7 @@ def infer(panels: Panels, params: Params) -> Regimes:
     squares = panels.values.square() @ variances.reciprocal().mT
     logs = panels.values @ (means / variances).mT - 0.5 * (panels.observed @ constants.mT + squares)
     peaks = logs.amax(-1, keepdim=True)
-    found = smooth((logs - peaks).exp_(), transition, stationary(transition)[0], panels.lengths, panels.fused)
+    found = smooth((logs - peaks).exp_(), transition, stationary(transition)[0], panels.lengths)
     return found._replace(loglik=found.loglik + peaks.sum((1, 2)))
 
 
@@ -100,13 +105,13 @@ def em_step(problem: Problem, params: Params) -> Params:
     return Params(means, variances.maximum(2 * problem.floor), moves / moves.sum(-1, keepdim=True))
 
 
-def encode(problem: Problem, params: Params) -> Tensor:
-    """Map parameters to free coordinates (batch, k).
+def encode(floor: Tensor, params: Params) -> Tensor:
+    """Map parameters to free coordinates (..., k).
 
     Probabilities enter by their square roots, so a maximum on the boundary is an ordinary one.
     """
-    spread = (params.variances - problem.floor).log()
-    return torch.cat([params.means.flatten(1), spread.flatten(1), params.transition.sqrt().flatten(1)], 1)
+    spread = (params.variances - floor).log()
+    return torch.cat([params.means.flatten(-2), spread.flatten(-2), params.transition.sqrt().flatten(-2)], -1)
 
 
 def decode(problem: Problem, point: Tensor, n_regimes: int) -> Params:

@@ -5,21 +5,20 @@ from functools import partial
 from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from torchfactor.core.errors import LimitError
 from torchfactor.core.loop import Callback
 from torchfactor.core.maximise import Maximum, maximise
 from torchfactor.core.options import require_flag, require_int
-from torchfactor.core.trees import put, repeat, take
+from torchfactor.core.trees import put, repeat, take, tree_map
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.dating import warn_if_periods_skipped
 from torchfactor.models.common.inputs import Data, Input, Labels
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.markov import chain
+from torchfactor.models.markov import fused
 from torchfactor.models.markov.diagnosis import coincide, warn_if_degenerate
 from torchfactor.models.markov.fit import MarkovFit, as_columns
-from torchfactor.models.markov.likelihood import Params, Problem, decode, em_step, encode, infer, objective
+from torchfactor.models.markov.likelihood import Params, Problem, decode, em_step, encode, objective
 from torchfactor.models.markov.starts import start
 
 _MOST_REGIMES, _MOST_STARTS, _MOST_PARAMETERS = 16, 1_000, 2_000
@@ -46,7 +45,7 @@ class MarkovSwitching(Model[MarkovFit]):
     seed: int = 0
     switching_variance: bool = field(default=False, kw_only=True)
 
-    _numbers_per_cell: ClassVar[float | None] = 64
+    _numbers_per_cell: ClassVar[float | None] = 8
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -80,10 +79,6 @@ class MarkovSwitching(Model[MarkovFit]):
     def _min_periods(self, labels: Labels) -> int:
         return 2 * self.n_regimes + 1
 
-    @staticmethod
-    def _kernels_agree(device: torch.device) -> bool:
-        return chain.agrees(device)
-
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> MarkovFit:
         warn_if_periods_skipped(given.labels)
         fit = super()._fit(given, backend, callback)
@@ -91,24 +86,28 @@ class MarkovSwitching(Model[MarkovFit]):
             warn_if_degenerate(fit)
         return fit
 
-    def _climb(self, problem: Problem, starts: Tensor, callback: Callback | None) -> Maximum:
-        guess = torch.diag_embed(torch.ones_like(starts[:, 0]) * self.n_regimes / problem.panels.lengths[:, None])
-        function = partial(objective, self.n_regimes)
-        return maximise(function, problem, starts, guess, max_iter=self.max_iter, tol=self.tol, callback=callback)
+    def _climb(self, problem: Problem, starts: Params, em_steps: int, callback: Callback | None) -> Maximum:
+        """Take some EM steps from starts that lead with (batch, starts), and then climb to the maximum."""
+        batch, count = starts.means.shape[:2]
+        size = sum(part[0, 0].numel() for part in starts)
+        guess = (self.n_regimes / problem.panels.lengths.to(starts.means.dtype))[:, None].expand(-1, size).diag_embed()
+        if problem.panels.fused:
+            return fused.climb(problem, starts, guess, em_steps, self.max_iter, self.tol, callback)
+        copies, params = repeat(problem, count), tree_map(lambda part: part.flatten(0, 1), starts)
+        for _ in range(em_steps):
+            params = em_step(copies, params)
+        function, points = partial(objective, self.n_regimes), encode(copies.floor, params).view(batch, count, -1)
+        return maximise(function, problem, points, guess, max_iter=self.max_iter, tol=self.tol, callback=callback)
 
     def _search(self, problem: Problem, callback: Callback | None = None) -> Maximum:
-        """Climb from every start, after some EM steps."""
-        copies = repeat(problem, self.n_starts)
-        params = start(problem.panels, self.n_regimes, self.n_starts, self.seed, self.switching_variance)
-        for _ in range(_EM_STEPS):
-            params = em_step(copies, params)
-        return self._climb(problem, encode(copies, params).unflatten(0, (-1, self.n_starts)), callback)
+        starts = start(problem.panels, self.n_regimes, self.n_starts, self.seed, self.switching_variance)
+        return self._climb(problem, starts, _EM_STEPS, callback)
 
     def _resume(self, problem: Problem, earlier: Params, callback: Callback | None) -> Maximum:
         """Climb from earlier estimates, and search afresh where that fails or merges two regimes."""
         means, variances, transition = earlier
         earlier = Params(means, variances.maximum(2 * problem.floor), transition.clamp_min(_LEAST_STARTING_PROBABILITY))
-        best = self._climb(problem, encode(problem, earlier)[:, None], callback)
+        best = self._climb(problem, tree_map(lambda part: part[:, None], earlier), 0, callback)
         stuck = (~best.value.isfinite() | coincide(decode(problem, best.point, self.n_regimes))).nonzero()[:, 0]
         if len(stuck):
             put(best, stuck, self._search(take(problem, stuck)))
@@ -140,13 +139,13 @@ class MarkovSwitching(Model[MarkovFit]):
         )
         if self.switching_variance:
             variances = variances.take_along_dim(order, 1)
-        regimes = infer(panels, Params(means, variances, transition))
+        filtered, smoothed, loglik = fused.regimes(problem.data, Params(means, variances, transition), panels.fused)
         return MarkovFit(
             **context.common(best.n_iter, best.status),
-            probabilities=regimes.smoothed,
-            filtered=regimes.filtered,
+            probabilities=smoothed,
+            filtered=filtered,
             means=context.sample.restore(centre + spread * means),
             variances=(variances * unit.square()).squeeze(1),
             transition=transition,
-            loglik=regimes.loglik - shift,
+            loglik=loglik - shift,
         )
