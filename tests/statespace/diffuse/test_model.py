@@ -20,6 +20,8 @@ from torch.testing import assert_close
 from tests.gpu_rules import run_without_data
 from tests.statespace.gls import condition
 from torchfactor import DiffuseStateSpace
+from tests.statespace.diffuse.systems import random_system
+from torchfactor.core.trees import tree_map
 from torchfactor.statespace.diffuse import augmented
 
 RESULTS = Path(statsmodels.tsa.statespace.__file__).parent / "tests" / "results"
@@ -174,16 +176,25 @@ def test_filtering_is_smoothing_the_data_so_far(backend):
 
 @pytest.mark.parametrize(("integrated", "concentrated"), [(0, True), (1, False), (2, True)])
 def test_the_score_is_the_gradient(integrated, concentrated, backend, device):
-    system = replace(augmented.random_system(5, torch.device(device)), integrated=integrated, concentrated=concentrated)
+    system = replace(random_system(5, torch.device(device)), integrated=integrated, concentrated=concentrated)
     coefficients = system.coefficients.clone().requires_grad_()
     loglik = augmented.solve(replace(system, coefficients=coefficients)).loglik
     expected = loglik.detach(), torch.autograd.grad(loglik.sum(), coefficients)[0]
     assert_close(augmented.score(replace(system, fused=backend == "fused")), expected, rtol=1e-9, atol=1e-10)
 
 
-def test_kernels_agree_and_the_tensor_path_follows_the_gpu_rules(device):
-    assert augmented.kernel_agrees(torch.device(device))
-    system = augmented.random_system(2, torch.device("cpu"), periods=2)
+@pytest.mark.parametrize("batch", [1, 4])
+def test_the_kernel_agrees_with_the_tensor_path(batch, device):
+    def results(system):
+        return [augmented.score(system), augmented.smooth(system, joint=True), augmented.run_filter(system)]
+
+    plain = random_system(batch, "cpu")
+    found = results(replace(tree_map(lambda part: part.to(device), plain), fused=True))
+    assert_close(found, results(plain), rtol=1e-7, atol=1e-9, equal_nan=True, check_device=False)
+
+
+def test_the_tensor_path_follows_the_gpu_rules():
+    system = random_system(2, "cpu", periods=2)
     assert run_without_data(lambda s: (augmented.smooth(s), augmented.run_filter(s)), system).total() > 0
 
 

@@ -11,13 +11,13 @@ from torchfactor.core.autoregression import bounded, partial_autocorrelations, u
 from torchfactor.core.errors import OptionError
 from torchfactor.core.limits import MAX_HORIZON
 from torchfactor.core.loop import Callback
-from torchfactor.core.maximise import maximise
 from torchfactor.core.options import require_choice, require_int, require_real
 from torchfactor.core.renamed import FormerName, Unchosen
 from torchfactor.core.status import Status
 from torchfactor.models.coincident import start
 from torchfactor.models.coincident.evaluate import evaluate
 from torchfactor.models.coincident.fit import CoincidentFit, Earlier, Internal
+from torchfactor.models.coincident.search import search
 from torchfactor.models.coincident.structure import VARIANCE_FLOOR, Free, Options, Structure
 from torchfactor.models.coincident.system import Blueprint, Indexes
 from torchfactor.models.common.base import Context
@@ -154,15 +154,8 @@ class CoincidentIndex(LevelsModel[CoincidentFit]):
         inverse = start.rough_covariance(structure, points[:, 0], (~problem.observed.isnan()).sum(1))
         if earlier is not None:
             inverse = earlier.cov.where(earlier.cov.isfinite().flatten(1).all(1)[:, None, None], inverse)
-        best = maximise(
-            problem.blueprint.objective,
-            problem.system,
-            points.masked_fill(~sound[:, None, None], torch.nan),
-            inverse,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            callback=context.callback,
-        )
+        points = points.masked_fill(~sound[:, None, None], torch.nan)
+        best = search(problem, points, inverse, self.max_iter, self.tol, context.callback)
         point = self._identified(structure, best.point)
         return evaluate(problem, point, None, context, faults, (best.n_iter, best.status))
 

@@ -64,17 +64,21 @@ class Blueprint:
             source = ONE if key == ((ONE, 1),) else self._linear.setdefault(key, len(self._linear))
             self.layout.add(part, row, column, source, driver)
 
-    def coefficients(self, point: Tensor) -> Tensor:
-        """Turn free parameters into the system's coefficients."""
+    def linear_map(self, like: Tensor) -> Tensor:
+        """Return the matrix that takes the flattened `Params`, followed by a one, to the system's coefficients."""
         if self._matrix is None:
             terms = [(row, column, weight) for key, column in self._linear.items() for row, weight in key]
             rows, columns, weights = zip(*terms, strict=True)
             with torch.inference_mode(False):  # Gradients pass through it, whatever the caller's mode.
-                matrix = torch.zeros(self._starts[-1] + 1, len(self._linear), dtype=point.dtype)
+                matrix = torch.zeros(self._starts[-1] + 1, len(self._linear), dtype=like.dtype)
                 matrix[rows, columns] = matrix.new_tensor(weights)
-                self._matrix = matrix.to(point.device)
-        flat = torch.cat([part.flatten(1) for part in self.structure.params(point)], 1)
-        return torch.addmm(self._matrix[ONE], flat, self._matrix[:ONE])
+                self._matrix = matrix.to(like.device)
+        return self._matrix
+
+    def coefficients(self, point: Tensor) -> Tensor:
+        """Turn free parameters into the system's coefficients."""
+        matrix, flat = self.linear_map(point), torch.cat([part.flatten(1) for part in self.structure.params(point)], 1)
+        return torch.addmm(matrix[ONE], flat, matrix[:ONE])
 
     def objective(self, system: System, point: Tensor) -> tuple[Tensor, Tensor]:
         return augmented.score_through(self.coefficients, system, point)

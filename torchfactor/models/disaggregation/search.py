@@ -6,22 +6,47 @@ The likelihood often has two peaks, so the climb starts from those of a grid. `p
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfactor.core.autoregression import bounded, unbounded
 from torchfactor.core.hessian import covariance
+from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.loop import Callback
-from torchfactor.core.maximise import maximise
+from torchfactor.core.maximise import SearchKernel, maximise
 from torchfactor.models.disaggregation.system import Regression, coefficients
-from torchfactor.statespace.diffuse import augmented
+from torchfactor.statespace.diffuse import augmented, fused
+from torchfactor.statespace.diffuse.sparse import System
 
 _GRID_POINTS, _PEAKS = 12, 2
 # Summed over an even number of rows, a zigzag cancels. So a rho near -1 can fit about as well as any other while
 # it implies wild values, and a peak there must beat the others by the margin of a 5% likelihood ratio test.
 _ZIGZAG, _ZIGZAG_MARGIN = -0.8, 1.92
 _NEAR_BOUND = 0.2
+
+_SHAPE: dict[str, Any] = {"team": 32, "shared_bytes": 4096, "examples": [{"STATES": 2, "COLUMNS": 4}, fused.ANY_SIZE]}
+GRID = Kernel(
+    "disaggregation_grid",
+    "models/disaggregation/kernels/grid.h",
+    reads=("data", "drivers"),
+    writes=("starts", "width"),
+    tables=("table:word",),
+    sizes=(*fused.SIZES, "points"),
+    settings=fused.SETTINGS,
+    numbers=("low", "high", "zigzag", "margin"),
+    **_SHAPE,
+)
+SEARCH = SearchKernel(
+    "disaggregation_search",
+    "models/disaggregation/kernels/search.h",
+    tables=("data", "drivers", "table:word"),
+    sizes=fused.SIZES,
+    settings=fused.SETTINGS,
+    numbers=("low", "high"),
+    **_SHAPE,
+)
 
 
 def search(
@@ -38,27 +63,45 @@ def search(
     def build(point: Tensor) -> Tensor:
         return coefficients(bounded(point[:, 0], low, high))
 
-    def height(values: Tensor) -> Tensor:
-        return augmented.solve(replace(system, coefficients=values.expand(len(system.data), -1))).loglik
+    cancels = problem.spec.conversion in ("sum", "mean") and problem.ratio % 2 == 0
+    zigzag = _ZIGZAG if cancels else -1.0
+    starts, width = _starts(system, low, high, zigzag)
+    if guess is not None:
+        starts = torch.cat([starts, unbounded(guess.masked_fill(guess < zigzag, torch.nan), low, high)[:, None]], 1)
+    starts, inverse = starts[..., None], width[:, None, None]
+    limits: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "callback": callback}
+    if system.fused:
+        given = fused.arguments(system) | limits | {"low": low, "high": high, "work": 3 * fused.work(system)}
+        best = SEARCH.maximise(fused.constants(system), starts, inverse, **given)
+    else:
+        best = maximise(partial(augmented.score_through, build), system, starts, inverse, **limits)
 
+    # Where the likelihood levels off towards a bound, the climb stops short of it.
+    point = best.point
+    if (near := point.cos().abs() < _NEAR_BOUND).any():
+        edge = point.sin().sign() * (torch.pi / 2)
+        point = edge.where(near & (_height(system, build(edge)) >= best.value - tol)[:, None], point)
+    return bounded(point[:, 0], low, high), best.n_iter, best.status
+
+
+def _height(system: System, values: Tensor) -> Tensor:
+    return augmented.solve(replace(system, coefficients=values.expand(len(system.data), -1))).loglik
+
+
+def _starts(system: System, low: float, high: float, zigzag: float) -> tuple[Tensor, Tensor]:
+    """Return what `_peaks` finds on the grid. Peaks with a rho below `zigzag` are suspect."""
+    if system.fused:
+        starts, width = system.data.new_empty(len(system.data), _PEAKS), system.data.new_empty(len(system.data))
+        given = fused.arguments(system) | {"low": low, "high": high, "zigzag": zigzag, "margin": _ZIGZAG_MARGIN}
+        given |= {"starts": starts, "width": width, "points": _GRID_POINTS}
+        GRID(fused.constants(system), side_by_side=True, work=_GRID_POINTS * fused.work(system), **given)
+        return starts, width
     # Even steps of the free parameter crowd rho near its bounds, where peaks are narrow. Falling order settles
     # ties for the positive value: stocks seen at an even ratio cannot tell rho from its negative.
     grid = torch.pi * (0.5 - (torch.arange(_GRID_POINTS).to(system.data) + 0.5) / _GRID_POINTS)
-    heights = torch.stack([height(values) for values in build(grid[:, None])], 1)
-    cancels = problem.spec.conversion in ("sum", "mean") and problem.ratio % 2 == 0
-    suspect = (bounded(grid, low, high) < _ZIGZAG) & cancels
-    starts, width = _peaks(grid, heights.nan_to_num(-torch.inf, -torch.inf, -torch.inf), suspect)
-    if guess is not None:
-        guess = unbounded(guess.masked_fill((guess < _ZIGZAG) & cancels, torch.nan), low, high)
-        starts = torch.cat([starts, guess[:, None]], 1)
-    objective, inverse = partial(augmented.score_through, build), width[:, None, None]
-    best = maximise(objective, system, starts[..., None], inverse, max_iter=max_iter, tol=tol, callback=callback)
-
-    # Where the likelihood levels off towards a bound, the climb stops short of it.
-    point, edge = best.point, best.point.sin().sign() * torch.pi / 2
-    if (near := point.cos().abs() < _NEAR_BOUND).any():
-        point = edge.where(near & (height(build(edge)) >= best.value - tol)[:, None], point)
-    return bounded(point[:, 0], low, high), best.n_iter, best.status
+    rhos = bounded(grid, low, high)
+    heights = torch.stack([_height(system, values) for values in coefficients(rhos)], 1)
+    return _peaks(grid, heights.nan_to_num(-torch.inf, -torch.inf, -torch.inf), rhos < zigzag)
 
 
 def standard_error(problem: Regression, rho: Tensor, bounds: tuple[float, float]) -> Tensor:

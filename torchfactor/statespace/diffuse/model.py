@@ -209,7 +209,7 @@ class DiffuseStateSpace:
         tensors = _enter(layout, blocks, len(diffuse), periods, gradient)
         integrated = layout.effects if self.likelihood == "diffuse" else len(diffuse)
         system = System(layout, data.expand(batch, -1, -1), *tensors, integrated, self.concentrate)
-        fused = use_fused(backend, data.device, augmented.kernel_agrees, faster=not gradient)
+        fused = use_fused(backend, data.device, faster=not gradient)
         return replace(system, fused=fused), "b" in sizes
 
     def _initial_cov(self, blocks: dict[str, Tensor], flags: Tensor) -> Tensor:

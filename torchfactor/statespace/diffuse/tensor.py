@@ -1,4 +1,4 @@
-"""The augmented filter, smoother and score in plain tensors: the reference for `augmented.h`.
+"""The augmented filter, smoother and score in plain tensors: the reference for the kernels.
 
 Observations enter one at a time (Koopman and Durbin 2000), and the state's mean has a column for each effect
 (de Jong 1991). Covariance and mean are kept side by side, as `[P | A]`, because every step treats their rows

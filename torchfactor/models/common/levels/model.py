@@ -14,8 +14,7 @@ from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.inputs import Input, Labels
 from torchfactor.models.common.levels.changes import changes
 from torchfactor.models.common.levels.fit import LevelsFit
-from torchfactor.models.common.panels import Panels, Sample
-from torchfactor.statespace.diffuse import augmented
+from torchfactor.models.common.panels import Moments, Panels, Sample
 from torchfactor.statespace.diffuse.sparse import LIKELIHOODS
 
 L = TypeVar("L", bound=LevelsFit)
@@ -47,6 +46,9 @@ class LevelsModel(Model[L]):
     def _estimate(self, panels: Panels, context: Context) -> L:
         return self._solve(context)
 
+    def _estimate_screened(self, moments: Moments, context: Context) -> L:
+        return self._solve(context)
+
     @property
     def _has_dynamics(self) -> bool:
         return True
@@ -62,11 +64,7 @@ class LevelsModel(Model[L]):
         self._check(given.labels)
         zeros, nobody = torch.zeros_like(given.data[:, 0]), torch.full_like(given.lengths, -1)
         sample = Sample(given.data.clone(), zeros, zeros + 1, given.lengths, nobody, given.labels)
-        fused = use_fused(backend, given.data.device, self._kernels_agree)
+        fused = use_fused(backend, given.data.device)
         with torch.no_grad():
             fits = self._solve(Context(self, sample, fused, None, given.carried))
         return self._delivered(fits, given.batched)
-
-    @staticmethod
-    def _kernels_agree(device: torch.device) -> bool:
-        return augmented.kernel_agrees(device)
