@@ -13,6 +13,8 @@ from torch.testing import assert_close
 from tests.gpu_rules import run_without_data
 from torchfactor import Status
 from torchfactor.core import maximise as m
+from torchfactor.core.autoregression import bounded, partial_autocorrelations, stationary_autoregression
+from torchfactor.core.hessian import covariance, delta_errors
 
 
 def with_gradient(function):
@@ -57,9 +59,9 @@ def test_the_best_start_wins_and_the_callback_follows_it():
 
 
 def test_a_maximum_on_a_bound_is_reached_quickly():
-    rising = with_gradient(lambda slope, point: slope * m.bounded(point[:, 0], 0, 0.9))
+    rising = with_gradient(lambda slope, point: slope * bounded(point[:, 0], 0, 0.9))
     best = climb(rising, torch.tensor([3.0, -3.0], dtype=torch.float64), [[0.1]])
-    assert m.bounded(best.point[:, 0], 0, 0.9).tolist() == pytest.approx([0.9, 0], abs=1e-10)
+    assert bounded(best.point[:, 0], 0, 0.9).tolist() == pytest.approx([0.9, 0], abs=1e-10)
     assert (best.n_iter < 15).all()
 
 
@@ -68,21 +70,21 @@ def test_standard_errors_of_a_normal_sample_are_the_textbook_ones():
     loglik = with_gradient(lambda x, p: (-p[:, 1:] - 0.5 * ((x - p[:, :1]) / p[:, 1:].exp()) ** 2).sum(1))
     deviation = data.std(1, correction=0)
     point = climb(loglik, data, [[0.0, 0.0]], tol=1e-12).point
-    errors = m.delta_errors(
-        lambda p: torch.stack([p[:, 0], p[:, 1].exp()], 1), point, m.covariance(loglik, data, point)
+    errors = delta_errors(
+        lambda p: torch.stack([p[:, 0], p[:, 1].exp()], 1), point, covariance(loglik, data, point)
     )
     assert_close(errors, torch.stack([deviation / 50**0.5, deviation / 10], 1), rtol=1e-5, atol=0)
-    assert m.covariance(twin_peaks, data[:1, 0], torch.zeros_like(data[:1, :1])).isnan().all()
+    assert covariance(twin_peaks, data[:1, 0], torch.zeros_like(data[:1, :1])).isnan().all()
 
 
 @given(st.lists(st.floats(-0.9, 0.9), min_size=1, max_size=5))
 def test_any_partial_autocorrelations_give_a_stationary_process(values):
     partial = torch.tensor(values, dtype=torch.float64)
-    coefficients, covariances = m.stationary_autoregression(partial, 7)
+    coefficients, covariances = stationary_autoregression(partial, 7)
     polynomial = np.r_[1, -coefficients.numpy()]
     assert np.abs(np.roots(polynomial)).max() < 1
     np.testing.assert_allclose(covariances, arma_acovf(polynomial, [1], 8), rtol=1e-7, atol=1e-9)
-    assert_close(m.partial_autocorrelations(coefficients), partial)
+    assert_close(partial_autocorrelations(coefficients), partial)
 
 
 def test_the_step_follows_the_gpu_rules():

@@ -200,4 +200,4 @@ def _best_of_starts(
 
     found = climb(members, starts[members, numbers].contiguous(), callback and show)
     found = take(found, best(found.value, _TIE))
-    return replace(found, status=found.status.where(found.value.abs() < torch.inf, Status.NUMERICAL_FAILURE))
+    return replace(found, status=found.status.masked_fill((0 * found.value).isnan(), Status.NUMERICAL_FAILURE))

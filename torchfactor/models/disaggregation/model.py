@@ -161,17 +161,18 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
         fixed = earlier is not None and earlier.fixed
         problem = Regression(self._spec, sample.data.double(), sample.lengths, sample.labels.ratios[0], context.fused)
         faults = problem.screen(fixed)
-        rho = problem.rho + (self.rho or 0.0)
-        n_iter, status = torch.zeros_like(faults.status), faults.status
-        if fixed:
-            rho, earlier = earlier.rho, self._redated(earlier, problem.first[:, 0])
-        elif self._spec.estimates_rho:
+        if self._spec.estimates_rho and not fixed:
             guess = None if earlier is None else earlier.rho
             rho, n_iter, status = search(problem, guess, self.rho_bounds, self.max_iter, self.tol, context.callback)
+        else:
+            rho = earlier.rho if fixed else problem.rho + (self.rho or 0.0)
+            n_iter, status = torch.zeros_like(faults.status), faults.status
+        if fixed:
+            earlier = self._redated(earlier, problem.first[:, 0])
         problem.at(rho, (earlier.variance, earlier.slopes) if fixed else None)
         (loglik, effects, effect_cov, squares), rows = augmented.smooth(problem.system)
 
-        count = problem.used.sum(1)
+        count = problem.count
         if fixed:
             variance, effects = earlier.variance, torch.cat([effects, earlier.slopes], 1)
             effect_cov = torch.nn.functional.pad(effect_cov, (0, earlier.slopes.shape[1]) * 2, value=torch.nan)
@@ -180,7 +181,8 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
             effect_cov = effect_cov * variance[:, None, None]
         problem.slopes = effects
         estimates = problem.estimates(rows)
-        if (singular := effects.isnan().any(1) & (faults.status == Status.OK)).any():
+        if effects.isnan().any():
+            singular = effects.isnan().any(1)
             positions = list(range(sample.data.shape[2]))
             culprits = torch.nn.functional.one_hot(problem.collinear_indicators(), len(positions))
             faults.note(Status.COLLINEAR, culprits.bool() & singular[:, None], positions)
@@ -211,7 +213,7 @@ class Disaggregation(LevelsModel[DisaggregationFit]):
         return earlier._replace(slopes=slopes)
 
     def _warn(self, problem: Regression, sound: Tensor) -> None:
-        dropped = (~problem.target.isnan() & ~problem.used).any(1)
+        dropped = ((problem.target == problem.target) != problem.used).any(1)
         warn("the target starts before the indicators, and its earlier values are not used", dropped & sound)
         if problem.filled is not None:
             needed = problem.used.flip(1).cummax(1).values.flip(1) & (problem.rows >= problem.first)

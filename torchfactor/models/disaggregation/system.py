@@ -29,8 +29,10 @@ def coefficients(rho: Tensor, variance: Tensor | None = None) -> Tensor:
 
     The last two sum up an endless past in which the indicators kept their first values and the trend ran on.
     """
-    variance, gap = torch.ones_like(rho) if variance is None else variance, 1 - rho
-    return torch.stack([rho, variance, variance / (gap * (1 + rho)), 1 / gap, (gap - rho) / gap.square()], -1)
+    total = (1 - rho).reciprocal()
+    stationary = total / (1 + rho) if variance is None else variance * total / (1 + rho)
+    variance = torch.ones_like(rho) if variance is None else variance
+    return torch.stack([rho, variance, stationary, total, (2 - total) * total], -1)
 
 
 class Regression(Problem):
@@ -49,10 +51,11 @@ class Regression(Problem):
         self.first = torch.zeros_like(lengths[:1, None])
         if self.filled is not None:
             self.first = first_true(~self.given.isnan()).amax(1, keepdim=True)
-        self.late = bool(self.first.any())
-        self.incomplete = self.rows < self.first + aggregation.rows_needed(ratio, spec.conversion) - 1
+        self.late = self.filled is not None and bool(self.first.any())
+        self.incomplete = self.rows < self.first + (aggregation.rows_needed(ratio, spec.conversion) - 1)
         observed = self.target.masked_fill(self.incomplete, torch.nan)[..., None].contiguous()
-        self.used = ~observed[..., 0].isnan()
+        self.used = (observed == observed)[..., 0]
+        self.count = self.used.sum(1)
 
         self.n_initial = len(spec.starting_values())
         self.regressors = self._regressors()
@@ -62,7 +65,8 @@ class Regression(Problem):
         (self._add_dynamic_regression if spec.method == "adl" else self._add_static_regression)()
         integrated = self.layout.effects * (spec.likelihood == "diffuse" or spec.method == "denton")
         rho = data.new_zeros(len(data))
-        self.system = System(self.layout, observed, coefficients(rho), self.drivers.stacked(), integrated, True, fused)
+        unset = rho[:, None].expand(-1, _PAST_TREND + 1)
+        self.system = System(self.layout, observed, unset, self.drivers.stacked(), integrated, True, fused)
         self.rho, self.variance, self.slopes = rho, rho + 1, rho[:, None]
 
     def screen(self, fixed: bool) -> Faults:
@@ -76,7 +80,7 @@ class Regression(Problem):
             covered = self.used & ~self.filled.ahead.any(2)
             faults.note(Status.NO_OVERLAP, ~covered.any(1, keepdim=True), [0])
         needed = max(1, self.n_initial) if fixed else self.spec.n_parameters(count)
-        faults.note(Status.TOO_SHORT, self.used.sum(1, keepdim=True) < needed, [0])
+        faults.note(Status.TOO_SHORT, self.count[:, None] < needed, [0])
         return faults
 
     def collinear_indicators(self) -> Tensor:
@@ -96,7 +100,7 @@ class Regression(Problem):
         """Take the target's mean off it, if the effects can absorb that: the likelihood then rounds less."""
         spec, data = self.spec, self.system.data
         free = (spec.drift or spec.differences == 1) if spec.method == "adl" else spec.constant
-        return replace(self.system, data=data - data.nanmean(1, keepdim=True)) if free else self.system
+        return replace(self.system, data=data - data.nansum(1, keepdim=True) / self.count[:, None, None]) if free else self.system
 
     def at(self, rho: Tensor, fixed: tuple[Tensor, Tensor] | None = None) -> None:
         """Set rho and, if they are fixed, the variance and the coefficients that are not starting values."""
@@ -115,7 +119,9 @@ class Regression(Problem):
         if self.filled is not None:
             variance += self._indicator_variance(self.filled, rows.mean[..., _VALUE])
         mean, errors = rows.mean, variance.clamp_min_(0).sqrt_()
-        outside = (self.rows < self.first) | (self.rows >= self.lengths[:, None])
+        outside = self.rows >= self.lengths[:, None]
+        if self.late:
+            outside |= self.rows < self.first
         masks = {_VALUE: outside, _AGGREGATE: outside | ~self.cumulator.end | self.incomplete}
         return Estimates(
             *(
@@ -146,7 +152,8 @@ class Regression(Problem):
         if spec.method == "denton":
             return []
         columns: list[Tensor | None] = [None] * spec.intercept
-        columns += [(self.rows - self.first + 1).to(self.target.dtype)] * spec.trend
+        if spec.trend:
+            columns.append((self.rows - self.first + 1).to(self.target.dtype))
         columns += self.indicators.unbind(2)
         if spec.lagged:
             earlier = torch.maximum(self.rows - 1, self.first)[..., None]
@@ -223,7 +230,7 @@ class Regression(Problem):
             if regressor is None and spec.conversion != "sum":
                 totals = None
             elif regressor is None:
-                totals = self.target.new_tensor(self.ratio)
+                totals = self.target.new_full((), self.ratio)
             else:
                 totals = aggregation.aggregate(regressor[..., None], self.ratio, spec.conversion)[..., 0]
             self.layout.add(Part.EFFECTS, _AGGREGATE, column, driver=self.drivers.add(totals))

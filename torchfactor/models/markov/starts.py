@@ -62,8 +62,10 @@ def _plan(n_regimes: int, n_starts: int, seed: int, switching_variance: bool) ->
 def _at_quantiles(panels: Panels, levels: Tensor, offsets: Tensor) -> Tensor:
     """Return means (batch, starts, regimes, series) at quantiles of the first principal component."""
     values = panels.values
-    direction = principal_directions(values, 1, panels.fused)[1]
-    direction = direction.where(direction[:, :1] >= 0, -direction)
+    direction = torch.ones_like(values[:, :1, :1])
+    if values.shape[-1] > 1:
+        direction = principal_directions(values, 1, panels.fused)[1]
+        direction = direction.where(direction[:, :1] >= 0, -direction)
     seen = panels.observed.any(-1)
     ordered = (values @ direction)[..., 0].where(seen, torch.inf).sort().values
     places = (levels.flatten() * (seen.sum(1, keepdim=True) - 1)).round().long()

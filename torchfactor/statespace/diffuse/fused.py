@@ -43,7 +43,7 @@ def launch(system: System, task: Task, joint: bool = False, **outputs: Tensor) -
     """Run one pass, which fills the `outputs` that its task has."""
     batch, effects = len(system.data), system.layout.effects
     solution = Solution(*(system.data.new_empty(batch, *shape) for shape in ((), (effects,), (effects, effects), ())))
-    given = arguments(system, all_rows=task in (Task.SMOOTH, Task.TRACE)) | dict.fromkeys(_OPTIONAL) | outputs
+    given = arguments(system) | dict.fromkeys(_OPTIONAL) | outputs
     given |= {"coefficients": system.coefficients, "task": task, "joint": joint, **solution._asdict()}
     AUGMENTED(constants(system), side_by_side=batch >= _FEWEST_SIDE_BY_SIDE, work=work(system), **given)
     return solution
@@ -61,34 +61,35 @@ def work(system: System) -> int:
     return periods * (series + 4) * (layout.states + 2) * (layout.states + layout.effects + 1)
 
 
-def arguments(system: System, n_coefficients: int | None = None, all_rows: bool = False) -> dict[str, Any]:
-    """Return the data, drivers, table, `SIZES` and `SETTINGS`. The likelihood needs only the rows that are observed."""
+def arguments(system: System, n_coefficients: int | None = None) -> dict[str, Any]:
+    """Return the data, drivers, table, `SIZES` and `SETTINGS`."""
     layout, (_, periods, series) = system.layout, system.data.shape
-    rows, count = layout.rows if all_rows else series, n_coefficients or system.coefficients.shape[1]
-    table, n_entries = _table(layout, rows, count, system.data.device)
-    sizes = (periods, series, rows, layout.states, layout.effects + 1, n_entries, count, system.drivers.shape[2])
+    count = n_coefficients or system.coefficients.shape[1]
+    table, n_entries = _table(layout, series, count, system.data.device)
+    sizes = (periods, series, layout.rows, layout.states, layout.effects + 1, n_entries, count, system.drivers.shape[2])
     tensors = {"data": system.data, "drivers": system.drivers, "table": table}
     return tensors | dict(zip(SIZES, sizes, strict=True)) | {name: getattr(system, name) for name in SETTINGS}
 
 
 @functools.lru_cache(maxsize=64)
-def _table(layout: Layout, rows: int, n_coefficients: int, device: torch.device) -> tuple[Tensor, int]:
+def _table(layout: Layout, series: int, n_coefficients: int, device: torch.device) -> tuple[Tensor, int]:
     """Pack the entries as `Entries` reads them, with the transposed transition as a last part; also count them.
 
     First come each entry's row, column, coefficient and driver, then where each row of each part starts, then where
     each list of entries starts, and then those lists.
     """
     by_row, transposed = (Part.LOADINGS, Part.EFFECTS, Part.NOISE), len(Part)
-    entries = [tuple(entry) for entry in layout.entries if entry.part not in by_row or entry.row < rows]
+    entries = [tuple(entry) for entry in layout.entries]
     entries += [(transposed, e.column, e.row, e.coefficient, e.driver) for e in layout.entries if e.part == Part.TRANSITION]
     entries.sort()
-    starts = [bisect_left(entries, (part, row)) for part in range(transposed + 1) for row in range(max(layout.states, rows))]
-    lists: list[list[int]] = [[] for _ in range(n_coefficients + 2)]
-    for number, (part, _, _, coefficient, driver) in enumerate(entries):
+    starts = [bisect_left(entries, (part, row)) for part in range(transposed + 1) for row in range(max(layout.states, layout.rows))]
+    lists: list[list[int]] = [[] for _ in range(n_coefficients + 3)]
+    for number, (part, row, _, coefficient, driver) in enumerate(entries):
         if coefficient != ONE and part != transposed:
             lists[coefficient].append(number)
         if driver != ONE:
-            lists[n_coefficients + (part == transposed)].append(number)
+            unobserved = part in by_row and row >= series
+            lists[n_coefficients + (2 if part == transposed else 0 if unobserved else 1)].append(number)
     words = [*(number for entry in entries for number in entry[1:]), *starts, len(entries)]
     words += [*accumulate(map(len, lists), initial=len(words) + len(lists) + 1), *chain(*lists)]
     return torch.tensor(words).to(device, non_blocking=True), len(entries)

@@ -2,13 +2,17 @@
 
 enum { OK = 0, INFINITE_VALUE = 2, EMPTY_SERIES = 3, CONSTANT_SERIES = 4, TOO_SHORT = 5 };  // as in core/status.py
 
+// The threads share out the periods of a single series, and otherwise the series.
+FN bool by_periods(const Args& args) { return ON_CUDA && args.series == 1; }
+
 // Sum `term(cells, pack)` over the periods, for WIDE neighbouring packs of series. A pass along whole cache lines
 // with several sums in flight is what a CPU needs; on CUDA the neighbouring threads see to both.
 template <int WIDE, class Term> FN void sum_columns(const Args& args, int first, Term term) {
     const Span<const real> data = args.data;
     const int periods = args.periods, series = args.series;
     const real missing = not_a_number();
-    if (first + WIDE * LANES <= series) FOR(t, periods) UNROLLED(b, WIDE) term(load(data, word(t) * series + first + b * LANES), b);
+    if (by_periods(args)) EACH(t, periods) term(load(data, word(t)), 0);
+    else if (first + WIDE * LANES <= series) FOR(t, periods) UNROLLED(b, WIDE) term(load(data, word(t) * series + first + b * LANES), b);
     else FOR(t, periods) UNROLLED(b, WIDE) {
         const int i = first + b * LANES;
         if (i >= series) continue;
@@ -23,16 +27,19 @@ FN void run(const Args& args) {
     // A worse fault has a higher rank, and among equals the first series.
     word worst = 0;
     bool gaps = false;
-    EACH(group, (series + WIDE * LANES - 1) / (WIDE * LANES)) {
-        const int first = group * WIDE * LANES;
+    EACH(group, by_periods(args) ? TEAM : (series + WIDE * LANES - 1) / (WIDE * LANES)) {
+        const int first = by_periods(args) ? 0 : group * WIDE * LANES;
         V count[WIDE] = {}, mean[WIDE] = {}, squares[WIDE] = {};
         sum_columns<WIDE>(args, first, [&](V x, int b) {
             count[b] = pick(x == x, count[b] + real(1), count[b]), mean[b] = pick(x == x, mean[b] + x, mean[b]);
         });
+        if (by_periods(args)) team_sums(count), team_sums(mean);
         UNROLLED(b, WIDE) mean[b] /= larger(count[b], splat(1));
         sum_columns<WIDE>(args, first, [&](V x, int b) {
             squares[b] = pick(x == x, squares[b] + (x - mean[b]) * (x - mean[b]), squares[b]);
         });
+        if (by_periods(args)) team_sums(squares);
+        if (by_periods(args) && !leader()) break;
         FOR(b, WIDE) {
             const int i = first + b * LANES;
             if (i >= series) break;

@@ -25,12 +25,11 @@ class Cumulator(NamedTuple):
     @classmethod
     def of(cls, series: Tensor, ratio: int, conversion: str) -> "Cumulator":
         """Lay out the periods so that one ends with the last value of a series (batch, time)."""
-        rows = torch.arange(series.shape[1], device=series.device)
-        phases = rows[:ratio, None]
-        position = (rows - phases - 1) % ratio
-        weight = weights(ratio, conversion, series)[position]
-        phase = last_true(~series.isnan()) % ratio
-        return cls((position > 0).to(series.dtype)[phase], weight[phase], (position == ratio - 1)[phase])
+        periods = series.shape[1]
+        phases = (torch.arange(periods + ratio, device=series.device) % ratio).unfold(0, periods, 1)
+        phase = (-1 - last_true(series == series)) % ratio
+        keep, weight = (phases > 0).to(series.dtype), weights(ratio, conversion, series)[phases]
+        return cls(keep[phase], weight[phase], (phases == ratio - 1)[phase])
 
     def carry(self, weight: Tensor) -> Tensor:
         """Return the multiplier with which the previous row's value enters the cumulator."""
@@ -56,8 +55,8 @@ class Drivers:
 
 def weights(ratio: int, conversion: str, like: Tensor) -> Tensor:
     """Return the weights (ratio,) of a period's rows."""
-    rows = torch.arange(ratio, device=like.device)
     if conversion in ("first", "last"):
+        rows = torch.arange(ratio, device=like.device)
         return (rows == (0 if conversion == "first" else ratio - 1)).to(like.dtype)
     return like.new_full((ratio,), 1.0 if conversion == "sum" else 1 / ratio)
 
@@ -80,7 +79,7 @@ def aggregate(values: Tensor, ratio: int, conversion: str) -> Tensor:
         return torch.nn.functional.pad(values, (0, 0, ratio - 1, 0))[:, : values.shape[1]]
     total = values.clone()
     for lag in range(1, min(ratio, values.shape[1])):
-        total[:, lag:] += values[:, :-lag]
+        total[:, lag:].add_(values[:, :-lag])
     return total if conversion == "sum" else total.div_(ratio)
 
 

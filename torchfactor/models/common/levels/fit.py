@@ -144,7 +144,7 @@ class LevelsFit(Fit):
         return frame(self._wide(values), self.periods, self._outputs().series[0])
 
     def _finite(self) -> Tensor:
-        return self.loglik.isfinite()
+        return self.loglik.abs() < torch.inf
 
     def _level_frames(self) -> dict[str, pd.DataFrame]:
         names = ("values", "standard_errors", "filtered_values", "filtered_errors", "innovations")

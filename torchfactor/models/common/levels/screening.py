@@ -23,10 +23,13 @@ class Faults:
 
     def note(self, status: Status, found: Tensor, columns: list[int]) -> None:
         """Take flags (batch, columns) for the series at these positions."""
-        if columns:
-            anywhere, first = found.max(1)
-            new = anywhere & (self.status == Status.OK)
-            self.status = self.status.masked_fill(new, status)
+        if not columns:
+            return
+        anywhere, first = found.max(1) if len(columns) > 1 else (found[:, 0], None)
+        new = anywhere & (self.status == Status.OK)
+        self.status = self.status.masked_fill(new, status)
+        self.culprit = self.culprit.masked_fill(new, columns[0])
+        if first is not None:
             self.culprit = self.culprit.new_tensor(columns)[first].where(new, self.culprit)
 
     def common(self, context: Context, n_iter: Tensor, status: Tensor) -> dict[str, Any]:
@@ -50,6 +53,8 @@ def warn(message: str, panels: Tensor) -> None:
 
 def warn_if_negative(values: Tensor, data: Tensor, names: pd.Index, sound: Tensor) -> None:
     """Warn about series whose data (batch, time, series) are never negative, but whose estimates are."""
+    if not (values < 0).any():
+        return
     slack = 1e-9 * data.nan_to_num(0.0).amax(1, keepdim=True)
     odd = (values < -slack).any(1) & ~(data < 0).any(1) & sound[:, None]
     listed = ", ".join(repr(name) for name in names[odd.any(0).cpu().numpy()].tolist())

@@ -57,7 +57,7 @@ FN void report(const Filter& f, const Work& work, int rows, bool joint, bool smo
 }
 
 FN void run(const Args& args, const Work& work) {
-    const Backward f = work.filter.bound_to(args);
+    const Backward f = work.filter.bound_to(args, args.task == SMOOTH || args.task == TRACE);
     const int task = args.task, rows = args.rows, joint = args.joint, m = f.m(), c = f.c(), k = c - 1;
     FOR(l, MEMBERS) EACH(i, args.n_coefficients) lane(f.entries.coefficients[i], l) = args.at(l).coefficients[i];
     f.read(args, [](const Args&) { return word(0); });

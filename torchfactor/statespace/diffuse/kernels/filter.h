@@ -37,9 +37,10 @@ struct Filter {
     FN Span<W> filtered(int t) const { return tape + t * stride; }
     FN Span<W> joined(int t, int i) const { return filtered(t) + (m() * w() + i * (w() + 1)); }
 
-    FN Filter bound_to(const Args& args) const {
+    FN Filter bound_to(const Args& args, bool all_rows = false) const {
         Filter copy = *this;
-        copy.entries.table = args.table, copy.integrated = args.integrated, copy.concentrated = args.concentrated;
+        copy.entries.table = args.table, copy.entries.all_rows = all_rows;
+        copy.integrated = args.integrated, copy.concentrated = args.concentrated;
         return copy;
     }
 

@@ -59,6 +59,7 @@ struct Entries {
     // For each entry, its value in the period at hand, and the gradient with respect to its coefficient.
     Span<W> values, slopes, drivers;
     Span<const word> table;
+    bool all_rows = false;
 
     FN Entries(const Sizes& sizes, Arena& arena)
         : count(sizes.n_entries), n_coefficients(sizes.n_coefficients), n_drivers(sizes.n_drivers),
@@ -70,7 +71,8 @@ struct Entries {
     FN int column(int e) const { return int(table[4 * e + 1]); }
     FN bool is_free(int e) const { return table[4 * e + 2] >= 0; }
     FN int first(int part, int row) const { return int(table[4 * count + part * most_rows + row]); }
-    // The lists of entries: those that have each coefficient, then the driven ones, then the driven transposed ones.
+    // The lists of entries: those that have each coefficient, and then three of driven ones, which are those of rows
+    // that are no series, those that the filter needs, and the transposed ones.
     FN int list(int number) const { return first(PARTS, 1 + number); }
     FN int listed(int k) const { return int(table[k]); }
 
@@ -82,7 +84,8 @@ struct Entries {
         sync();
     }
     FN void refresh(int t, bool transposed_too) const {
-        ROLLED for (int k = list(n_coefficients) + rank(), end = list(n_coefficients + 1 + transposed_too); k < end; k += TEAM)
+        const int begin = list(n_coefficients + !all_rows), end = list(n_coefficients + 2 + transposed_too);
+        ROLLED for (int k = begin + rank(); k < end; k += TEAM)
             values[listed(k)] = coefficient(listed(k)) * driver(listed(k), t);
         sync();
     }
