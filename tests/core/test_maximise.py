@@ -70,9 +70,7 @@ def test_standard_errors_of_a_normal_sample_are_the_textbook_ones():
     loglik = with_gradient(lambda x, p: (-p[:, 1:] - 0.5 * ((x - p[:, :1]) / p[:, 1:].exp()) ** 2).sum(1))
     deviation = data.std(1, correction=0)
     point = climb(loglik, data, [[0.0, 0.0]], tol=1e-12).point
-    errors = delta_errors(
-        lambda p: torch.stack([p[:, 0], p[:, 1].exp()], 1), point, covariance(loglik, data, point)
-    )
+    errors = delta_errors(lambda p: torch.stack([p[:, 0], p[:, 1].exp()], 1), point, covariance(loglik, data, point))
     assert_close(errors, torch.stack([deviation / 50**0.5, deviation / 10], 1), rtol=1e-5, atol=0)
     assert covariance(twin_peaks, data[:1, 0], torch.zeros_like(data[:1, :1])).isnan().all()
 

@@ -48,7 +48,9 @@ TINY = {
     "coincident_search": _coincident,
 }
 BUDGETS = [
-    Budget("disaggregation", lambda: _targets(2, 80), lambda indicators, target: Disaggregation().fit(target, indicators)),
+    Budget(
+        "disaggregation", lambda: _targets(2, 80), lambda indicators, target: Disaggregation().fit(target, indicators)
+    ),
     # The pretend device would need minutes for the whole search, in which every 70 further iterations add a launch.
     Budget("coincident", lambda: (_panels(1, 120),), _two_indexes(max_iter=2).fit, launches=1500, host_reads=None),
 ]

@@ -18,9 +18,9 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from torch.testing import assert_close
 
 from tests.gpu_rules import run_without_data
+from tests.statespace.diffuse.systems import random_system
 from tests.statespace.gls import condition
 from torchfactor import DiffuseStateSpace
-from tests.statespace.diffuse.systems import random_system
 from torchfactor.core.trees import tree_map
 from torchfactor.statespace.diffuse import augmented
 

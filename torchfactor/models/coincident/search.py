@@ -24,7 +24,9 @@ SEARCH = SearchKernel(
 )
 
 
-def search(problem: Indexes, starts: Tensor, inverse: Tensor, max_iter: int, tol: float, callback: Callback | None) -> Maximum:
+def search(
+    problem: Indexes, starts: Tensor, inverse: Tensor, max_iter: int, tol: float, callback: Callback | None
+) -> Maximum:
     """Climb from starts (batch, starts, parameters), as `maximise` does."""
     system, s = problem.system, problem.structure
     limits: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "callback": callback}

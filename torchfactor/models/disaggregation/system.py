@@ -100,7 +100,11 @@ class Regression(Problem):
         """Take the target's mean off it, if the effects can absorb that: the likelihood then rounds less."""
         spec, data = self.spec, self.system.data
         free = (spec.drift or spec.differences == 1) if spec.method == "adl" else spec.constant
-        return replace(self.system, data=data - data.nansum(1, keepdim=True) / self.count[:, None, None]) if free else self.system
+        return (
+            replace(self.system, data=data - data.nansum(1, keepdim=True) / self.count[:, None, None])
+            if free
+            else self.system
+        )
 
     def at(self, rho: Tensor, fixed: tuple[Tensor, Tensor] | None = None) -> None:
         """Set rho and, if they are fixed, the variance and the coefficients that are not starting values."""

@@ -80,9 +80,15 @@ def _table(layout: Layout, series: int, n_coefficients: int, device: torch.devic
     """
     by_row, transposed = (Part.LOADINGS, Part.EFFECTS, Part.NOISE), len(Part)
     entries = [tuple(entry) for entry in layout.entries]
-    entries += [(transposed, e.column, e.row, e.coefficient, e.driver) for e in layout.entries if e.part == Part.TRANSITION]
+    entries += [
+        (transposed, e.column, e.row, e.coefficient, e.driver) for e in layout.entries if e.part == Part.TRANSITION
+    ]
     entries.sort()
-    starts = [bisect_left(entries, (part, row)) for part in range(transposed + 1) for row in range(max(layout.states, layout.rows))]
+    starts = [
+        bisect_left(entries, (part, row))
+        for part in range(transposed + 1)
+        for row in range(max(layout.states, layout.rows))
+    ]
     lists: list[list[int]] = [[] for _ in range(n_coefficients + 3)]
     for number, (part, row, _, coefficient, driver) in enumerate(entries):
         if coefficient != ONE and part != transposed:

@@ -1,5 +1,6 @@
 // BFGS by the rules of core/maximise.py, for a `SearchKernel`. A member is one start of one panel. The threads of a
-// team share out the parameters, and a CPU takes eight members side by side.
+// team share out the parameters, and a CPU takes eight members side by side. No lane may affect another, even in its
+// rounding, because timing decides which members meet.
 //
 // Source: Nocedal and Wright (2006, section 6.1).
 //   point    x     move    s, from the point to the next trial     change  y, the fall in the gradient
@@ -7,20 +8,6 @@
 #include "core/kernels/library/iteration.h"
 
 constexpr real SUFFICIENT_GAIN = 1e-4, LONGEST_MOVE = 0.5;
-
-// Copy the members' rows into lanes and back. `row(args)` picks a member's row.
-template <class Row> FN void read_members(const Args& args, Span<W> to, int count, Row row) {
-    FOR(l, MEMBERS) {
-        const auto from = row(args.at(l));
-        EACH(i, count) lane(to[i], l) = from[i];
-    }
-}
-template <class Row> FN void write_members(const Args& args, Span<W> from, int count, Row row) {
-    FOR(l, args.n_members()) {
-        const Span<real> to = row(args.at(l));
-        EACH(i, count) to[i] = lane(from[i], l);
-    }
-}
 
 struct Search {
     int size;
@@ -42,13 +29,9 @@ struct Search {
         return real(1) / larger(team_max(longest) / LONGEST_MOVE, splat<W>(1));
     }
 
-    FN void begin() const {
-        const W shortening = newton_step();
-        EACH(i, size) gradient[i] = slope[i], move[i] = bent[i] * shortening;
-    }
-
-    // Judge the trial in the lanes that are `going`, and plan the next. Returns the gain that the next promises.
-    FN W step(W going, W tried, W& value) const {
+    // Judge the trial in the lanes that are `going`, accept it in those that are `fresh`, and plan the next. Returns
+    // the gain that the next promises.
+    FN W step(W going, W fresh, W tried, W& value) const {
         W sums[4] = {};
         EACH(i, size) {
             W sum = W();
@@ -59,7 +42,8 @@ struct Search {
         }
         team_sums(sums);
         const W promised = sums[0], curvature = sums[1], gained = tried - value;
-        const auto good = (going > W()) & (gained >= SUFFICIENT_GAIN * magnitude(promised)) & is_finite(tried + sums[3]);
+        const auto enough = (gained >= SUFFICIENT_GAIN * magnitude(promised)) & is_finite(tried + sums[3]);
+        const auto good = ((going > W()) & enough) | (fresh > W());
         const auto curved = good & (curvature > real(1e-6) * promised), timid = good & (promised > W());
 
         // Where the function curves downwards, eq. 6.17. Elsewhere the estimate was too timid along the move. Both
@@ -83,48 +67,78 @@ struct Search {
         return magnitude(team_sum(promise));
     }
 
-    template <class Copy> FN void copy_state(Copy copy) const {
-        copy(point, size, [](const Args& one) { return one.point; });
-        copy(gradient, size, [](const Args& one) { return one.gradient; });
-        copy(move, size, [](const Args& one) { return one.move; });
-        copy(inverse, size * size, [](const Args& one) { return one.inverse; });
+    // Call `copy(in a lane, in the member's tensor)` for each number of the state.
+    template <class Copy> FN void exchange(const Args& one, int l, Copy copy) const {
+        EACH(i, size) {
+            copy(lane(point[i], l), one.point[i]), copy(lane(gradient[i], l), one.gradient[i]);
+            copy(lane(move[i], l), one.move[i]);
+        }
+        EACH(cell, size * size) copy(lane(inverse[cell], l), one.inverse[cell]);
     }
 };
 
-// Climb for one launch. `function.prepare()` reads the data, `function.improve(point)` may better a start, and
-// `function(point, gradient)` returns the value. All three end with a barrier.
-template <class Function> FN void maximise(const Args& args, const Search search, const Function& function) {
-    Iteration iterations[MEMBERS];
-    W value = W();
-    bool ended = true, fresh = args.first == 0;
-    FOR(l, MEMBERS) {
-        const Args one = args.at(l);
-        lane(value, l) = one.value[0];
-        iterations[l] = Iteration(one), ended &= iterations[l].ended();
-    }
-    if (ended) return;
-    search.copy_state([&](Span<W> to, int count, auto row) { read_members(args, to, count, row); });
-    function.prepare();
-    if (fresh) function.improve(search.point);
+// The members that a team climbs. Starts differ widely in their steps, so a lane that is free does not wait for the
+// others: it takes the next member from the queue of entry.h.
+struct Queue {
+    const Args& args;
+    int taken = 0;
 
-    for (;; fresh = false) {
-        W going = W();
-        FOR(l, MEMBERS) lane(going, l) = iterations[l].going();
-        if (!fresh && !any(going > W())) break;
-        EACH(i, search.size) search.trial[i] = fresh ? search.point[i] : search.point[i] + search.move[i];
+    FN word next() {
+        if (taken < args.n_members()) return args.member + taken++;
+#if MEMBERS > 1
+        constexpr int BATCH = 0, QUEUE = 4;  // as in entry.h
+        const word member = __atomic_fetch_add(reinterpret_cast<word*>(args.words[QUEUE]), 1, __ATOMIC_RELAXED);
+        if (member < args.words[BATCH]) return member;
+#endif
+        return -1;
+    }
+};
+
+// Climb for one launch. The function has these members, all of which end with a barrier:
+//   read(one, l)              take a member's data into lane l
+//   operator()(point, slope)  return the value, and write the gradient
+//   improve(point, lanes)     after an evaluation, better the point in some lanes; a start gets `warm_up` such steps
+template <class Function> FN void maximise(const Args& args, const Search search, const Function& function, int warm_up = 0) {
+    Iteration iterations[MEMBERS];
+    word members[MEMBERS];
+    Queue queue{args};
+    // `waiting` counts the evaluations that come before a lane's first step.
+    W value = W(), waiting = W();
+    const auto read = [&](const Args& one, int l) {
+        search.exchange(one, l, [](real& own, real stored) { own = stored; });
+        lane(value, l) = one.value[0], function.read(one, l);
+    };
+    FOR(l, MEMBERS) members[l] = -1;
+    for (bool opening = true, more = true;; opening = false) {
+        W busy = W();
+        _Pragma("nounroll") FOR(l, MEMBERS) {
+            while (more && members[l] < 0 && (more = (members[l] = queue.next()) >= 0)) {
+                const Args one(args.words, members[l]);
+                iterations[l] = Iteration(one);
+                if (iterations[l].ended()) members[l] = -1;
+                else read(one, l), lane(waiting, l) = args.first == 0 ? warm_up + 1 : 0;
+            }
+            lane(busy, l) = members[l] >= 0;
+        }
+        if (!any(busy > W())) return;
+        // Leftovers in a spare lane could be subnormal, which is slow.
+        if (MEMBERS > 1 && opening) _Pragma("nounroll") FOR(l, MEMBERS) if (members[l] < 0) read(Args(args.words, members[0]), l);
+
+        EACH(i, search.size) search.trial[i] = search.point[i] + search.move[i];
         sync();
         const W tried = function(search.trial, search.slope);
-        if (fresh) {
-            value = tried, search.begin();
-            continue;
+        const W going = pick(waiting == W(), busy, W()), fresh = pick(waiting == splat<W>(1), busy, W());
+        const W promise = search.step(going, fresh, tried, value);
+        if (any(waiting > real(1))) function.improve(search.point, pick(waiting > real(1), busy, W()));
+        waiting = larger(waiting - real(1), W());
+
+        _Pragma("nounroll") FOR(l, MEMBERS) {
+            if (lane(going, l) > 0) iterations[l].record(lane(value, l), lane(promise, l));
+            if (members[l] < 0 || lane(waiting, l) > 0 || iterations[l].going()) continue;
+            const Args one(args.words, members[l]);
+            search.exchange(one, l, [](real own, real& stored) { stored = own; });
+            if (leader()) one.value[0] = lane(value, l);
+            iterations[l].save(), members[l] = -1;
         }
-        const W promise = search.step(going, tried, value);
-        FOR(l, MEMBERS) if (iterations[l].going()) iterations[l].record(lane(value, l), lane(promise, l));
-    }
-    sync();
-    search.copy_state([&](Span<W> from, int count, auto row) { write_members(args, from, count, row); });
-    FOR(l, MEMBERS) if (l < args.n_members()) {
-        iterations[l].save();
-        if (leader()) args.at(l).value[0] = lane(value, l);
     }
 }

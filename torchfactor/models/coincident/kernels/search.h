@@ -68,8 +68,8 @@ struct Likelihood {
     const Work& work;
     Backward filter;
 
-    FN void prepare() const { filter.read(args, [](const Args& one) { return one.panel[0]; }); }
-    FN void improve(Span<W>) const {}
+    FN void read(const Args& one, int l) const { filter.read(one, one.panel[0], l); }
+    FN void improve(Span<W>, W) const {}
 
     FN int order(int k) const { return int(args.spans[k + 1] - args.spans[k]); }
     // Positions of process k's params, and of its deviation in the point; an index has none.

@@ -37,7 +37,7 @@ FN void find_tops(const Args& args, Span<W> heights, int l) {
 
 FN void run(const Args& args, const Work& work) {
     const Filter filter = work.filter.bound_to(args);
-    filter.read(args, [](const Args&) { return word(0); });
+    ROLLED FOR(l, MEMBERS) filter.read(args.at(l), 0, l);
     FOR(g, args.points) {
         Rho(args, splat<W>(grid(args, g))).set(filter.entries.coefficients);
         const W height = filter.forward().loglik;

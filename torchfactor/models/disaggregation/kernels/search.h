@@ -13,8 +13,8 @@ struct Likelihood {
     const Args& args;
     Backward filter;
 
-    FN void prepare() const { filter.read(args, [](const Args& one) { return one.panel[0]; }); }
-    FN void improve(Span<W>) const {}
+    FN void read(const Args& one, int l) const { filter.read(one, one.panel[0], l); }
+    FN void improve(Span<W>, W) const {}
     FN W operator()(Span<W> point, Span<W> gradient) const {
         const Rho rho(args, point[0]);
         rho.set(filter.entries.coefficients);

@@ -5,6 +5,7 @@
 //
 // Each thread takes a run of periods. The recursions are linear up to scale, so the product of diag(d_t) P over a
 // run, its `transfer`, carries them across it (Hassan, Sarkka and Garcia-Fernandez 2021).
+#include "core/kernels/library/logarithm.h"
 
 constexpr real LEAST_PROBABILITY = sizeof(real) == 8 ? 1e-12 : 1e-6;
 
@@ -51,7 +52,7 @@ struct Chain {
     }
 
     FN void set_variance(int cell, W variance) const {
-        precisions[cell] = real(1) / variance, normalisers[cell] = logarithm(real(6.283185307179586) * variance);
+        precisions[cell] = real(1) / variance, normalisers[cell] = quick_logarithm(real(6.283185307179586) * variance);
     }
 
     // Gauss-Jordan elimination needs no pivoting here, as every leading minor is positive.
@@ -136,13 +137,16 @@ struct Chain {
         UNROLLED(k, K) now[k] = initial[k], later[k] = splat<W>(1);
         if (TEAM > 1) cross_other_runs(begin, end, now, later);
 
-        LogSum<W> logs;
+        // A period's likelihood is at least the least probability, so the product of a few stays in range.
+        constexpr int FACTORS = sizeof(real) == 8 ? 16 : 4;
+        W logs = W(), product = splat<W>(1);
         for (int t = begin; t < end; ++t) {
             W density[K], sum = W();
             UNROLLED(k, K) density[k] = surprise[k * periods + t], sum += now[k] *= density[k];
             const W factor = real(1) / sum;
             UNROLLED(k, K) filtered[k * periods + t] = now[k] * factor, surprise[k * periods + t] = density[k] * factor;
-            multiply<true>(now, transition), scale(now, factor), logs.add(sum);
+            multiply<true>(now, transition), scale(now, factor), product *= sum;
+            if (t % FACTORS == 0) logs += quick_logarithm(product), product = splat<W>(1);
         }
         W sum = W();
         UNROLLED(k, K) sum += now[k] * later[k];
@@ -154,6 +158,6 @@ struct Chain {
                 later[k] = surprise[k * periods + t] *= later[k];
             }
         }
-        return team_sum(peaks + logs.value());
+        return team_sum(peaks + logs + quick_logarithm(product));
     }
 };

@@ -61,13 +61,11 @@ struct Likelihood {
     const Work& work;
     const int series = args.series, spreads = K * series, n_spreads = args.variance_rows * series, roots = spreads + n_spreads;
 
-    FN void prepare() const {
-        FOR(l, MEMBERS) {
-            const word panel = args.at(l).panel[0];
-            work.chain.read(args.data + panel * args.periods * series, l);
-            EACH(i, series) lane(work.floor[i], l) = args.floor[panel * series + i];
-            if (leader()) lane(work.length[0], l) = real(args.lengths[panel]);
-        }
+    FN void read(const Args& one, int l) const {
+        const word panel = one.panel[0];
+        work.chain.read(args.data + panel * args.periods * series, l);
+        EACH(i, series) lane(work.floor[i], l) = args.floor[panel * series + i];
+        if (leader()) lane(work.length[0], l) = real(args.lengths[panel]);
         sync();
     }
 
@@ -89,30 +87,28 @@ struct Likelihood {
             chain.transition[cell] = (point[roots + cell] * point[roots + cell] + LEAST_PROBABILITY) / row_weight(point, cell / K);
     }
 
-    // A trace of the old values carries a regime that has no periods, and keeps transitions off zero.
-    FN void improve(Span<W> point) const {
+    // The EM step. A trace of the old values carries a regime that has no periods, and keeps transitions off zero.
+    FN void improve(Span<W> point, W lanes) const {
         constexpr real TRACE = 0.01;
         const Chain& chain = work.chain;
         const Moments& moments = work.moments;
-        FOR(step, args.em_steps) {
-            decode(point), expect(work);
-            EACH(own, n_spreads) {
-                W count = splat<W>(TRACE), squares = TRACE / chain.precisions[own];
-                for (int cell = own; cell < K * series; cell += n_spreads) {
-                    const W shift = moments.errors[cell] / (moments.counts[cell] + TRACE);
-                    point[cell] += shift, count += moments.counts[cell];
-                    squares += moments.squares[cell] + shift * (shift * moments.counts[cell] - real(2) * moments.errors[cell]);
-                }
-                const W floor = work.floor[own % series];
-                point[spreads + own] = logarithm(larger(squares / count - floor, floor));
+        const auto set = [&](int place, W value) { point[place] = pick(lanes > W(), value, point[place]); };
+        EACH(own, n_spreads) {
+            W count = splat<W>(TRACE), squares = TRACE / chain.precisions[own];
+            for (int cell = own; cell < K * series; cell += n_spreads) {
+                const W shift = moments.errors[cell] / (moments.counts[cell] + TRACE);
+                set(cell, point[cell] + shift), count += moments.counts[cell];
+                squares += moments.squares[cell] + shift * (shift * moments.counts[cell] - real(2) * moments.errors[cell]);
             }
-            EACH(i, K) {
-                W sum = W();
-                FOR(j, K) sum += point[roots + i * K + j] = moments.moves[i * K + j] * chain.transition[i * K + j] + TRACE;
-                FOR(j, K) point[roots + i * K + j] = root(point[roots + i * K + j] / sum);
-            }
-            sync();
+            const W floor = work.floor[own % series];
+            set(spreads + own, quick_logarithm(larger(squares / count - floor, floor)));
         }
+        EACH(i, K) {
+            W moves[K], sum = W();
+            UNROLLED(j, K) sum += moves[j] = moments.moves[i * K + j] * chain.transition[i * K + j] + TRACE;
+            UNROLLED(j, K) set(roots + i * K + j, root(moves[j] / sum));
+        }
+        sync();
     }
 
     FN W operator()(Span<W> point, Span<W> gradient) const {
@@ -145,4 +141,4 @@ struct Likelihood {
     }
 };
 
-FN void run(const Args& args, const Work& work) { maximise(args, work.search, Likelihood{args, work}); }
+FN void run(const Args& args, const Work& work) { maximise(args, work.search, Likelihood{args, work}, args.em_steps); }

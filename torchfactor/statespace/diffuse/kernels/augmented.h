@@ -60,7 +60,7 @@ FN void run(const Args& args, const Work& work) {
     const Backward f = work.filter.bound_to(args, args.task == SMOOTH || args.task == TRACE);
     const int task = args.task, rows = args.rows, joint = args.joint, m = f.m(), c = f.c(), k = c - 1;
     FOR(l, MEMBERS) EACH(i, args.n_coefficients) lane(f.entries.coefficients[i], l) = args.at(l).coefficients[i];
-    f.read(args, [](const Args&) { return word(0); });
+    ROLLED FOR(l, MEMBERS) f.read(args.at(l), 0, l);
     OUTPUT(mean);
     OUTPUT(variance);
     const Solution solution = f.forward([&](int t) {

@@ -10,6 +10,18 @@ struct Solution {
     W loglik, squares;
 };
 
+// As `LogSum`, but a lane's rounding does not depend on the other lanes.
+struct LogDeterminant {
+    W sum = W(), product = splat<W>(1);
+
+    FN void add(W value) {
+        product *= value;
+        const auto extreme = (product > SAFE) | (product < 1 / SAFE);
+        if (any(extreme)) sum += pick(extreme, logarithm(product), W()), product = pick(extreme, splat<W>(1), product);
+    }
+    FN W value() const { return sum + logarithm(product); }
+};
+
 struct Filter {
     int periods, series, states, columns, integrated, concentrated;
     // How far apart the periods lie on the tape: zero if only the latest is kept.
@@ -44,16 +56,12 @@ struct Filter {
         return copy;
     }
 
-    // Take each member's data and drivers into its lane. `panel(args)` says how many panels on they lie.
-    template <class Panel> FN void read(const Args& args, Panel panel) const {
+    // Take the data and drivers of the panel that lies so many on into one lane. Ends with a barrier.
+    FN void read(const Args& one, word panel, int l) const {
         const int cells = periods * series, driven = periods * entries.n_drivers;
-        Span<const real> own_data[MEMBERS], own_drivers[MEMBERS];
-        UNROLLED(l, MEMBERS) {
-            const Args one = args.at(l);
-            own_data[l] = one.data + panel(one) * cells, own_drivers[l] = one.drivers + panel(one) * driven;
-        }
-        EACH(cell, cells) UNROLLED(l, MEMBERS) lane(data[cell], l) = own_data[l][cell];
-        EACH(cell, driven) UNROLLED(l, MEMBERS) lane(entries.drivers[cell], l) = own_drivers[l][cell];
+        const Span<const real> own_data = one.data + panel * cells, own_drivers = one.drivers + panel * driven;
+        EACH(cell, cells) lane(data[cell], l) = own_data[cell];
+        EACH(cell, driven) lane(entries.drivers[cell], l) = own_drivers[cell];
         sync();
     }
 
@@ -85,7 +93,7 @@ struct Filter {
 
     // Take in a period's observations. Each is corrected for those before it, and the state is then updated for all
     // of them in one sweep.
-    FN void observe(int t, LogSum<W>& logs, W& count) const {
+    FN void observe(int t, LogDeterminant& logs, W& count) const {
         const Span<W> shares = first_row;
         const auto earlier = [&](int j) { return joined(t, j); };
         int end = 0;
@@ -130,7 +138,7 @@ struct Filter {
 
     // Sweep the effects out of `cross` (Goodnight 1979). It then holds minus their covariance, and in its last row
     // minus their estimates and minus one.
-    FN Solution solve(LogSum<W>& logs, W count) const {
+    FN Solution solve(LogDeterminant& logs, W count) const {
         const int k = c() - 1, corner = c() * c() - 1;
         const Span<W> original = first_row, pivot_row = second_row;
         EACH(a, c()) {
@@ -169,7 +177,7 @@ struct Filter {
 
     // Filter at `entries.coefficients`, calling `visit(t)` after each period. Both end with a barrier.
     template <class Visit> FN Solution forward(Visit visit) const {
-        LogSum<W> logs;
+        LogDeterminant logs;
         W count = W();
         EACH(a, c() * c()) cross[a] = effect_moments[a] = W();
         EACH(a, m() * w()) state[a] = W();

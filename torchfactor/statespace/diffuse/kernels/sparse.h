@@ -23,19 +23,21 @@ template <class Body> FN void each_row(int rows, int width, Body body) {
 // Whether `EACH` gives this index to this thread.
 FN bool is_own(int index) { return index % TEAM == rank(); }
 
-// In each column l, add up start(l) and weight(k) * row(k)[l] over the terms k. On a CPU four columns at a time stay
-// in registers and share the weights.
+// In each column l, add up start(l) and weight(k) * row(k)[l] over the terms k. On a CPU several columns at a time stay
+// in registers and share the weights: all of them, if their number is known at compile time.
 template <class Start, class Weight, class Row>
 FN void combine(Span<W> out, Columns own, Start start, int first, int end, Weight weight, Row row) {
+    constexpr int BLOCK = STATES ? STATES + COLUMNS : 4;
     int l = own.first;
-    for (; !ON_CUDA && l + 4 <= own.end; l += 4) {
-        W a = start(l), b = start(l + 1), c = start(l + 2), d = start(l + 3);
+    for (; !ON_CUDA && l + BLOCK <= own.end; l += BLOCK) {
+        W sums[BLOCK];
+        UNROLLED(b, BLOCK) sums[b] = start(l + b);
         ROLLED for (int k = first; k < end; ++k) {
             const W factor = weight(k);
             const Span<W> from = row(k) + l;
-            a += factor * from[0], b += factor * from[1], c += factor * from[2], d += factor * from[3];
+            UNROLLED(b, BLOCK) sums[b] += factor * from[b];
         }
-        out[l] = a, out[l + 1] = b, out[l + 2] = c, out[l + 3] = d;
+        UNROLLED(b, BLOCK) out[l + b] = sums[b];
     }
     for (; l < own.end; ++l) {
         W sum = start(l);
