@@ -98,4 +98,4 @@ def compare(batch: int, periods: int, series: int, horizon: int, target: float |
 
 
 def run() -> list[Row]:
-    return [compare(1000, 200, 20, 3, 5), compare(200, 100, 500, 1, None), compare(200, 100, 500, 3, None)]
+    return [compare(1000, 200, 20, 3, 5), compare(200, 100, 500, 1, 2), compare(200, 100, 500, 3, None)]

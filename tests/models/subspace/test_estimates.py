@@ -12,11 +12,13 @@ from torch.testing import assert_close
 from tests.models.contract import Contract, assert_same_fit, factor_panels
 from tests.models.subspace import dense
 from torchfactor import PCA, DynamicFactor, Streams, Subspace, TorchfactorError, TorchfactorWarning, read_panel
+from torchfactor.core.kernels.kernel import WORK_PER_LAUNCH
 from torchfactor.designs.subspace import SubspaceDesign
 from torchfactor.evaluation.metrics import trace_r2
 from torchfactor.evaluation.subspace import inference, prediction
 from torchfactor.models.common.panels import Panels
-from torchfactor.models.subspace import direct, missing, starting_factors
+from torchfactor.models.subspace import fused, missing, starting_factors
+from torchfactor.models.subspace.regression import Method
 from torchfactor.models.subspace.weights import estimate_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfactor.TorchfactorWarning")
@@ -89,12 +91,55 @@ def test_singular_values_are_the_canonical_correlations_of_statsmodels(device):
     assert_allclose(fit.singular_values.cpu(), CanCorr(after, before).cancorr[:3], atol=1e-10)
 
 
-def test_the_kernel_settles_sound_panels_and_hands_on_the_rest():
-    data, model = factor_panels(11, 150, 6, missing=0), Subspace(2, 2, 3)
-    data[1, 7, 2], data[4, :, 1], data[9, :, 3] = torch.nan, 2 * data[4, :, 0], 5.0
-    sound = direct.estimate_directly(data, torch.zeros(11).double(), model._method, 2, True).sound
-    assert (~sound).nonzero()[:, 0].tolist() == [1, 4, 9]
-    assert_same_fit(*(model.fit(data, device="cpu", backend=name) for name in ("fused", "tensor")))
+@pytest.mark.parametrize(("periods", "series"), [(45, 7), (23, 19)])
+@pytest.mark.parametrize("share", [0, 0.05])
+@pytest.mark.parametrize(
+    "options", [{}, {"weighting": "cva", "ridge": 0.3}, {"weighting": "cva", "gls": True}, {"n_factors": "hq"}]
+)
+def test_both_paths_agree_on_collinear_short_and_unfit_panels(periods, series, share, options):
+    data = factor_panels(4, periods, series, missing=share)
+    data[1, :, series // 2 + 1 :], data[2, :, 3] = 2 * data[1, :, : series // 2], 5.0
+    model = Subspace(**{"n_factors": 2, "past": 2, "future": 3, "max_factors": 2, "max_iter": 4} | options)
+    fits = [model.fit([*data[:3], data[3, :-4]], device="cpu", backend=name) for name in ("fused", "tensor")]
+    assert fits[0].failed.tolist() == [False, False, True, False]
+    assert_same_fit(*fits)
+
+
+def test_em_shows_a_callback_the_same_progress_on_both_paths(monkeypatch):
+    monkeypatch.setitem(WORK_PER_LAUNCH, "cpu", 1)  # One iteration in each launch.
+    shown = {"fused": [], "tensor": []}
+    for backend, progress in shown.items():
+        Subspace(2, 2, 2).fit(factor_panels(3), device="cpu", backend=backend, callback=progress.append)
+    assert len(shown["fused"]) > 3
+    assert_same_fit(*shown.values(), tolerance=1e-9)
+
+
+@pytest.mark.parametrize(
+    "leading", [(9, 5, 1), (9, 9, 5), (9, 9 - 1e-9, 5), (9, 5, 5), (9, 0.3, 0.29), (9, 0, 0), (0, 0, 0)]
+)
+@pytest.mark.parametrize("noise", [0, 0.25])
+def test_the_kernel_finds_the_leading_directions_whatever_their_gaps(leading, noise):
+    # The past of so wide a panel fits its future perfectly, so the future's own eigenvalues are those to find.
+    rng, rows = np.random.default_rng(0), 60
+    squares = np.sort([*leading, *rng.uniform(0, noise, rows - 3)])[::-1]
+    left, right = (np.linalg.qr(rng.normal(size=(size, rows)))[0] for size in (rows, 80))
+    values = torch.from_numpy(np.vstack([rng.normal(size=80), left * squares**0.5 @ right.T]))[None]
+    weights = estimate_weights(values, torch.tensor([rows + 1]), torch.zeros(1).double(), Method(1, 1), 2, True)
+    future, past = values[0, 1:].numpy(), values[0, :-1].numpy()
+    fitted = past @ np.linalg.pinv(past, 1e-7) @ future
+    product, factors = fitted @ fitted.T, past @ weights.matrix[0].numpy()
+    expected = np.linalg.eigvalsh(product)[::-1][:2]
+    assert_allclose(weights.singular_values[0] ** 2 * rows, expected, atol=1e-10)
+    assert_allclose(product @ factors, factors * expected, atol=1e-8)
+    assert_allclose(factors.T @ factors / rows, np.diag(weights.singular_values[0]), atol=1e-8)
+
+
+def test_a_regression_too_large_for_the_kernels_takes_tensors(monkeypatch):
+    data, model = factor_panels(3), Subspace(2, 2, 2)
+    by_kernels = model.fit(data, device="cpu")
+    monkeypatch.setattr(fused, "_LARGEST_SIDE", 23)
+    monkeypatch.setattr(fused, "layout", None)  # Every launch needs it.
+    assert_same_fit(model.fit(data, device="cpu"), by_kernels)
 
 
 def test_many_series_leave_the_large_matrices_until_they_are_asked_for():
@@ -148,7 +193,9 @@ def test_a_wide_panel_among_narrow_ones_equals_it_fitted_alone(options):
 def test_collinear_series_change_nothing_under_canonical_weights(periods, copies, device):
     data, model = factor_panels(3, periods, 4, missing=0), Subspace(2, 2, 2, "cva")
     mixtures = data @ torch.from_numpy(np.random.default_rng(0).normal(size=(4, copies)))
-    plain, padded = (model.fit(x, device=device) for x in (data, torch.cat([data, mixtures, data[..., :1]], -1)))
+    plain, padded = (
+        model.fit(x, device=device).to("cpu") for x in (data, torch.cat([data, mixtures, data[..., :1]], -1))
+    )
     assert not padded.equals_pca.any()
     assert_close(padded.fitted[..., :4], plain.fitted)
     assert_close(padded.factor_errors, plain.factor_errors)
@@ -223,7 +270,9 @@ def test_forecasts_follow_the_system(device):
 def test_an_unstable_transition_is_reported():
     data = factor_panels(3, missing=0)
     data[1] += 1.1 ** torch.arange(60)[:, None]
-    with pytest.warns(TorchfactorWarning, match="in 1 of 3 panels.*unstable"):
+    with pytest.warns(
+        TorchfactorWarning, match=r"explosive in 1 of 3 panels: its largest root is 1\.\d+ \(panel 1\).*difference"
+    ):
         fits = Subspace(1).fit(data)
     assert fits.stable.tolist() == (fits.eigenvalues[:, 0].abs() < 1).tolist() == [True, False, True]
     assert "unstable" in fits[1].summary()
@@ -327,7 +376,7 @@ def test_runs_on_uk_data_whole_and_wide(data_dir, periods):
 def test_a_batch_split_into_passes_equals_it_fitted_whole(monkeypatch):
     data, model = factor_panels(40, 30, 4, missing=0), Subspace(2, 2)
     data[35, 3, 1], data[2, :, 0] = torch.nan, 1.0
-    whole = model.fit(data, device="cpu", backend="tensor")
-    monkeypatch.setattr("torchfactor.models.subspace.model.slice_size", lambda *_, multiple: multiple)
-    assert_same_fit(model.fit(data, device="cpu", backend="tensor"), whole)
-    assert_same_fit(model.fit(data[3:35], device="cpu", backend="tensor"), whole[3:35])
+    whole = model.fit(data, device="cpu")
+    monkeypatch.setattr("torchfactor.models.common.base.slice_size", lambda *_, multiple: multiple)
+    assert_same_fit(model.fit(data, device="cpu"), whole)
+    assert_same_fit(model.fit(data[3:35], device="cpu"), whole[3:35])

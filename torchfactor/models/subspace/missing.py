@@ -6,16 +6,18 @@ beyond Kapetanios (2002). `errors` are the one-step prediction errors, x[t] - C 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfactor.core.eigen import refine_basis
 from torchfactor.core.linalg import orthonormalise
-from torchfactor.models.common.components import principal_components
+from torchfactor.core.loop import Callback, iterate
+from torchfactor.models.common.components import floor_share, principal_components
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.static import em as static
+from torchfactor.models.subspace import fused as kernels
 from torchfactor.models.subspace.regression import Method, regress, states
 from torchfactor.models.subspace.system import estimate_system, in_window
 from torchfactor.models.subspace.weights import Weights
@@ -55,6 +57,41 @@ def start_innovations(errors: Panels, active: Tensor) -> static.Params:
     _, loadings = principal_components(errors, count)
     # Loadings of zero stay zero under EM.
     return static.Params(loadings * active[..., :count], errors.squares / errors.counts)
+
+
+def complete(
+    problem: Problem, first: State, max_iter: int, tol: float, callback: Callback | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Run EM; return the completed panels (batch, time, series), the iterations and the status."""
+    panels, method = problem.panels, problem.method
+    limits: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "callback": callback}
+    if not (panels.fused and kernels.suits(panels.values, method)):
+        outcome = iterate(step, problem, first, distance=movement, **limits)
+        return outcome.state.completed, outcome.n_iter, outcome.status
+    completed, variates, loadings, noise = (
+        tensor.clone(memory_format=torch.contiguous_format)
+        for tensor in (first.completed, first.variates.mT, first.innovations.loadings.mT, first.innovations.noise)
+    )
+    constants, sizes = kernels.layout(completed, method, variates.shape[1])
+    n_iter, status = kernels.EM.iterate(
+        constants | {"R": loadings.shape[1]},
+        data=panels.values.masked_fill(panels.observed == 0, torch.nan),
+        counts=panels.counts,
+        squares=panels.squares,
+        lengths=panels.lengths,
+        ridge=problem.ridge,
+        canonical=problem.canonical,
+        completed=completed,
+        variates=variates,
+        loadings=loadings,
+        noise=noise,
+        refinements=_REFINEMENTS,
+        floor=floor_share(noise.dtype),
+        work=kernels.work(completed, method) + 2 * completed[0].numel() * (loadings.shape[1] + 3) ** 2,
+        **sizes,
+        **limits,
+    )
+    return completed, n_iter, status
 
 
 def step(problem: Problem, state: State) -> tuple[State, Tensor]:

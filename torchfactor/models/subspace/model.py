@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -10,21 +9,21 @@ from torch import Tensor
 
 from torchfactor.core.errors import OptionError, TorchfactorWarning
 from torchfactor.core.limits import check_cells
-from torchfactor.core.loop import Callback, iterate
+from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
-from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.dating import warn_if_periods_skipped
-from torchfactor.models.common.factor_fit import factor_signs
+from torchfactor.models.common.explosive import warn_if_explosive
 from torchfactor.models.common.inputs import Input, Labels
-from torchfactor.models.common.panels import Panels, Sample
-from torchfactor.models.subspace import direct, missing
+from torchfactor.models.common.panels import Moments, Panels
+from torchfactor.models.subspace import fused as kernels
+from torchfactor.models.subspace import missing
 from torchfactor.models.subspace.apply import fill_gaps
 from torchfactor.models.subspace.fit import SubspaceFit
 from torchfactor.models.subspace.order import RULES, by_criterion, by_rank_test
 from torchfactor.models.subspace.regression import Method, choose_ridge, states
-from torchfactor.models.subspace.system import Estimates, System, complete_estimates, is_stable
+from torchfactor.models.subspace.system import Estimates, System, complete_estimates
 from torchfactor.models.subspace.weights import Weights, estimate_weights
 
 _PLAIN_PCA = (
@@ -39,7 +38,6 @@ _OVERFITTED = (
     "the stacked past has over half as many columns as there are periods, so the factors are largely noise "
     "and forecast intervals far too narrow; use ridge='auto'"
 )
-_UNSTABLE = "the transition matrix is unstable, so forecasts diverge; are the series stationary?"
 
 
 @dataclass(frozen=True)
@@ -69,6 +67,8 @@ class Subspace(Model[SubspaceFit]):
     gls: bool = False
     max_factors: int = 8
     significance: float = 0.05
+
+    _numbers_per_cell = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,56 +119,45 @@ class Subspace(Model[SubspaceFit]):
             _PLAIN_PCA: fit.equals_pca,
             _OVERFITTED: crowded & (fit.ridge == 0) & ~fit.equals_pca,
             _NO_CVA: ~fit.canonical & self._method.cva,
-            _UNSTABLE: ~fit.stable,
         }
-        for text, flags in notices.items():
-            if count := int((flags & ~fit.failed).sum()):
+        *counts, unstable = (torch.stack([*notices.values(), ~fit.stable]) & ~fit.failed).view(4, -1).sum(1).tolist()
+        for text, count in zip(notices, counts, strict=True):
+            if count:
                 place = f" in {count} of {len(fit)} panels" if fit.batched else ""
                 warnings.warn(f"Subspace{place}: {text}", TorchfactorWarning, stacklevel=3)
+        if unstable:
+            warn_if_explosive(fit, fit.transition)
         return fit
 
-    def _fit_part(self, given: Input, needed: int, fused: bool, callback: Callback | None) -> SubspaceFit:
-        """Let the kernel settle the panels that it can, and send the others the general way."""
-        data, parts = given.data, []
-        settled = torch.zeros_like(given.lengths, dtype=torch.bool)
-        chooses = isinstance(self.n_factors, str) or isinstance(self.ridge, str)
-        if fused and not chooses and direct.suits(data, self._method):
-            fit, settled = self._fit_directly(given)
-            if settled.all():
-                return fit
-            parts.append(take(fit, settled.nonzero()[:, 0]))
-        size = len(data)
-        if data.device.type == "cpu" and callback is None:
-            size = slice_size(data[0].numel() * (self.past + self.future), data.device, multiple=16)
-        for members in (~settled).nonzero()[:, 0].split(size):
-            chosen = members.tolist()
-            rows = members if settled.any() else slice(chosen[0], chosen[-1] + 1)
-            part = Input(data[rows], given.lengths[rows], given.labels.of(chosen), True, take(given.carried, rows))
-            parts.append(super()._fit_part(part, needed, fused, callback))
-        # Joining copies, so leave out the data, and the fills where all are a view of one zero.
-        unfilled = all(part._fills.stride(1) == 0 for part in parts)
-        emptied: dict[str, Any] = {"_fills": None} if unfilled else {}
-        fit = concatenate([replace(part, sample=replace(part.sample, data=None), **emptied) for part in parts])  # type: ignore[arg-type]
-        if settled.any():
-            fit = take(fit, (~settled).argsort(stable=True).argsort())
-        fills = data.new_zeros(()).expand_as(data) if unfilled else fit._fills
-        return replace(fit, sample=replace(fit.sample, data=data, labels=given.labels), _fills=fills)
+    def _joined(self, parts: list[SubspaceFit]) -> SubspaceFit:
+        """Joining copies, so leave out the fills where all are a view of one zero."""
+        if len(parts) == 1 or any(part._fills.stride(1) for part in parts):
+            return concatenate(parts)
+        emptied: dict[str, Any] = {"_fills": None}
+        fit = concatenate([replace(part, **emptied) for part in parts])
+        return replace(fit, _fills=parts[0]._fills[:1].expand(len(fit.status), -1, -1))
 
-    def _fit_directly(self, given: Input) -> tuple[SubspaceFit, Tensor]:
-        """Return the kernel's fit, and which of its panels (batch,) are valid."""
-        data, zero, count = given.data, torch.zeros_like(given.lengths), int(self.n_factors)
-        ridge = data.new_full((len(data),), float(self.ridge))
-        estimates, mean, scale, sound = direct.estimate_directly(data, ridge, self._method, count, self.standardize)
-        context = Context(self, Sample(data, mean, scale, given.lengths, zero - 1, given.labels), True, None)
-        fit = self._signed(
-            estimates,
-            **context.common(zero, zero.clone()),
-            n_factors=zero + count,
+    def _estimate_screened(self, moments: Moments, context: Context) -> SubspaceFit:
+        """Fit complete panels in one launch from their raw data, unless something is to be chosen."""
+        sample, method = context.sample, self._method
+        data, lengths = sample.data, sample.lengths
+        if (
+            isinstance(self.n_factors, str)
+            or isinstance(self.ridge, str)
+            or not (context.fused and kernels.suits(data, method))
+            or not (moments.balanced or (moments.counts == lengths[:, None]).all())
+        ):
+            return super()._estimate_screened(moments, context)
+        ridge, count = data.new_full((len(data),), self.ridge), int(self.n_factors)
+        given = {"mean": sample.mean, "scale": sample.scale, "lengths": lengths, "ridge": ridge}
+        return self._assembled(
+            Estimates.of_kernel(kernels.estimate(data, method, count, system=True, **given)),
+            **context.common(torch.zeros_like(lengths), torch.zeros_like(lengths)),
+            n_factors=torch.full_like(lengths, count),
             order_scores=data.new_empty(len(data), 0),
             ridge=ridge,
             _fills=data.new_zeros(()).expand_as(data),
         )
-        return fit, sound
 
     def _estimate(self, panels: Panels, context: Context) -> SubspaceFit:
         values, lengths, method = panels.values, panels.lengths, self._method
@@ -194,7 +183,7 @@ class Subspace(Model[SubspaceFit]):
         weights = weights._replace(
             matrix=weights.matrix * active, singular_values=weights.singular_values * active[:, 0]
         )
-        return self._signed(
+        return self._assembled(
             complete_estimates(panels, weights, method),
             **context.common(n_iter, status),
             n_factors=count,
@@ -203,20 +192,18 @@ class Subspace(Model[SubspaceFit]):
             _fills=fills,
         )
 
-    def _signed(self, estimates: Estimates, **others: Any) -> SubspaceFit:
-        """Give the factors their signs, and build the fit."""
-        weights, signs = estimates.weights, factor_signs(estimates.loadings)
-        estimates.impacts[:, : signs.shape[-1]] *= signs.mT
+    def _assembled(self, estimates: Estimates, **others: Any) -> SubspaceFit:
+        weights = estimates.weights
         return SubspaceFit(
-            factors=estimates.factors.mul_(signs),
-            loadings=estimates.loadings * signs,
-            transition=estimates.transition * signs * signs.mT,
-            next_state=estimates.next_state * signs[:, 0],
-            state_weights=(weights.matrix * signs).mT.unflatten(-1, (self.past, -1)).flip(-2).flatten(-2),
+            factors=estimates.factors,
+            loadings=estimates.loadings,
+            transition=estimates.transition,
+            next_state=estimates.next_state,
+            state_weights=weights.matrix.mT.unflatten(-1, (self.past, -1)).flip(-2).flatten(-2),
             singular_values=weights.singular_values,
             canonical=weights.canonical,
             equals_pca=weights.equals_pca,
-            stable=is_stable(estimates.transition),
+            stable=estimates.stable,
             _kept_impacts=estimates.impacts,
             **others,
         )
@@ -249,6 +236,5 @@ class Subspace(Model[SubspaceFit]):
             filled = fill_gaps(panels, *earlier, method)
             filled = filled.where(filled.isfinite(), panels.values)  # The earlier fit may have failed.
             first = missing.start(problem, estimate(filled), filled)
-        loop = partial(iterate, max_iter=self.max_iter, tol=self.tol, callback=callback, distance=missing.movement)
-        outcome = loop(missing.step, problem, first)
-        return outcome.state.completed, estimate(outcome.state.completed), outcome.n_iter, outcome.status
+        completed, n_iter, status = missing.complete(problem, first, self.max_iter, self.tol, callback)
+        return completed, estimate(completed), n_iter, status

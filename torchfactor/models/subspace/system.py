@@ -10,17 +10,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfactor.core.linalg import cholesky, ridged, solve_spd
+from torchfactor.models.common.factor_fit import factor_signs
 from torchfactor.models.common.panels import Panels
+from torchfactor.models.subspace import fused as kernels
 from torchfactor.models.subspace.regression import Method, states
 from torchfactor.models.subspace.weights import Weights
 from torchfactor.models.subspace.whitening import whiten
 
-# B and D are estimated with the rest up to this many series, and beyond it only on request.
-_MOST_KEPT = 64
-
 
 class Estimates(NamedTuple):
-    """What a fit keeps, before the factors get their signs."""
+    """What a fit keeps."""
 
     weights: Weights
     factors: Tensor  # (batch, time, factors), zero past a panel's length
@@ -28,6 +27,11 @@ class Estimates(NamedTuple):
     transition: Tensor  # (batch, factors, factors)
     loadings: Tensor  # (batch, series, factors)
     impacts: Tensor  # (batch, *kept_impacts_shape)
+    stable: Tensor  # (batch,)
+
+    @classmethod
+    def of_kernel(cls, found: dict[str, Tensor]) -> "Estimates":
+        return cls(Weights.of_kernel(found), *(found[name] for name in cls._fields[1:]))
 
 
 class System(NamedTuple):
@@ -77,20 +81,29 @@ def impacts(system: System, method: Method) -> Tensor:
     return torch.cat([upper, lower], 1)
 
 
-def kept_impacts_shape(series: int, count: int) -> tuple[int, int]:
-    """Return the shape in which a fit keeps `impacts`; it has no columns where they wait for a request."""
-    return count + series, series if series <= _MOST_KEPT else 0
-
-
 def complete_estimates(panels: Panels, weights: Weights, method: Method) -> Estimates:
-    """Go from the weights to the factors and the system, for panels whose gaps are filled."""
-    values, lengths = panels.values, panels.lengths
+    """Go from the weights to the factors, with their signs, and the system, for panels whose gaps are filled."""
+    values, lengths, count = panels.values, panels.lengths, weights.matrix.shape[-1]
+    if panels.fused and kernels.suits(values, method):
+        rows = weights.matrix.mT.clone(memory_format=torch.contiguous_format)
+        given = {"lengths": lengths, "weights": rows, "equals_pca": weights.equals_pca.contiguous()}
+        return Estimates.of_kernel(weights._asdict() | kernels.estimate(values, method, count, system=True, **given))
     path = states(values, weights.matrix)
     system = estimate_system(values, lengths, path[:, :-1] * panels.in_sample(), method, panels.fused)
-    shape = kept_impacts_shape(*system.loadings.shape[1:])
+    shape = kernels.kept_impacts_shape(values.shape[-1], count)
     kept = impacts(system, method) if shape[1] else values.new_empty(len(values), *shape)
     next_state = state_after(path, lengths, system.transition, weights.equals_pca, method)
-    return Estimates(weights, system.factors, next_state, system.transition, system.loadings, kept)
+    signs = factor_signs(system.loadings)
+    kept[:, :count] *= signs.mT
+    return Estimates(
+        weights._replace(matrix=weights.matrix * signs),
+        system.factors.mul_(signs),
+        next_state * signs[:, 0],
+        system.transition * signs * signs.mT,
+        system.loadings * signs,
+        kept,
+        is_stable(system.transition),
+    )
 
 
 def state_after(path: Tensor, lengths: Tensor, transition: Tensor, equals_pca: Tensor, method: Method) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfactor.core.eigen import leading_eigen
 from torchfactor.models.common.components import principal_directions
+from torchfactor.models.subspace import fused as kernels
 from torchfactor.models.subspace.regression import Method, regress
 from torchfactor.models.subspace.whitening import above_rounding, whiten_wide
 
@@ -20,6 +21,10 @@ class Weights(NamedTuple):
     canonical: Tensor  # (batch,) whether canonical weights were used
     equals_pca: Tensor  # (batch,) whether the past fits the future perfectly
 
+    @classmethod
+    def of_kernel(cls, found: dict[str, Tensor]) -> "Weights":
+        return cls(found["weights"].mT, found["singular_values"], found["canonical"], found["equals_pca"])
+
 
 def estimate_weights(
     values: Tensor, lengths: Tensor, ridge: Tensor, method: Method, count: int, fused: bool
@@ -28,6 +33,8 @@ def estimate_weights(
 
     Without a ridge, a factor's mean square is its singular value.
     """
+    if fused and kernels.suits(values, method):
+        return Weights.of_kernel(kernels.estimate(values, method, count, system=False, lengths=lengths, ridge=ridge))
     n_rows, (_, periods, series) = method.n_rows(lengths), values.shape
     if series * method.past > periods and not (method.cva or method.gls):
         return _on_time_side(values, lengths, ridge, method, count, fused)

@@ -1,0 +1,35 @@
+// A panel and its stacked periods (Kapetanios 2002, section 2.1); regression.py is the reference.
+//
+// Periods lie end to end in memory, so a stack is never built: its row for a period is a run of neighbouring cells.
+// The row of period t has x[t - past], ..., x[t - 1] as regressors, and x[t], ..., x[t + future - 1] as targets.
+#include "core/kernels/library/panel.h"
+#include "models/subspace/kernels/products.h"
+
+struct Shape {
+    int periods, series, past, future, count;
+    bool cva, gls;
+
+    FN Shape(const Sizes& s) : periods(s.periods), series(s.series), past(s.past), future(s.future), count(s.count), cva(s.cva), gls(s.gls) {}
+    FN int regressors() const { return past * series; }
+    FN int targets() const { return future * series; }
+    // The periods that have a whole past and a whole future.
+    FN int rows(int length) const { return length - past - future + 1; }
+};
+
+struct Stacked : Shape {
+    Span<real> cells;  // with zeros for the `past` periods before the sample, and for a pack after it
+
+    FN Stacked(const Shape& shape, Arena& arena) : Shape(shape), cells(arena.claim(word(past + periods) * series + LANES)) {}
+
+    // A row for each period from this one on. The end of a row is followed by the next period, not by zeros.
+    FN Matrix from(int period) const { return rows_of(cells + word(past + period) * series, series); }
+
+    // Missing cells count as zero.
+    ROUTINE void read(const Panel& panel) const {
+        const Matrix x = from(0);
+        const int n = series;
+        EACH(i, regressors()) cells[i] = 0;
+        EACH(i, LANES) x[panel.periods][i] = 0;
+        panel.read([=](int t, int i, V pack) { store(x[t], i, n, pick(pack == pack, pack, V())); });
+    }
+};
