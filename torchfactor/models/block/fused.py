@@ -98,7 +98,7 @@ def start(plan: Plan, data: Screened, factors: Tensor | None = None) -> State:
     batch, periods, series = like.shape
     factors = sample_components(data.sample, n_factors)[0] if factors is None else factors
     state = State(like.new_empty(batch, series, plan.n_loadings), like.new_empty(batch, series), factors)
-    given = data.arguments() | state._asdict() | plan.groups.on(like.device)
+    given: dict[str, Any] = data.arguments() | state._asdict() | plan.groups.on(like.device)
     given |= {"n_factors": n_factors, "n_loadings": plan.n_loadings, "largest": plan.largest}
     START(least_noise=LEAST_NOISE, work=periods * series * (50 + min(plan.largest, periods)), **given)
     return state
@@ -153,7 +153,9 @@ def _launch(
     else:
         state = State(*(tensor.clone(memory_format=torch.contiguous_format) for tensor in first))
     block_factors, loglik = allocate(like, batch, periods, plan.width), like.new_zeros(batch)
-    given = panels.arguments() | state._asdict() | {"block_factors": block_factors, "loglik": loglik, "rotate": True}
+    given: dict[str, Any] = (
+        panels.arguments() | state._asdict() | {"block_factors": block_factors, "loglik": loglik, "rotate": True}
+    )
     if tiled:
         kernel, constants, tables = BALANCED, plan.constants | {"UNSTARTED": UNSTARTED}, plan.tiles
         given |= {"copy": None, "standardize": False, "begin": first is None, "least_noise": LEAST_NOISE}

@@ -24,18 +24,23 @@ _LEAST_WEIGHT = 2 / 3
 _TYPICAL_R_SQUARED = 0.05
 
 
-def copied_series(values: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """List the series of (time, series) that a factor (time,) copies, the closest first; none if it is sound.
+def squared_correlations(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Compare (time, factors) with (time, series) over each series' observed periods; zero where those are too few."""
+    observed = np.isfinite(values)
+    with np.errstate(all="ignore"):
+        x, f, counts = np.where(observed, values, 0), np.nan_to_num(factors).T, observed.sum(0)
+        x = (x - x.sum(0) / counts) * observed
+        sums, squares = np.split(np.vstack([f, f * f]) @ observed, 2)
+        explained = np.square(f @ x) / ((x * x).sum(0) * (squares - sums * sums / counts))
+    return np.where(np.isfinite(explained) & (counts >= _MIN_OBSERVATIONS), explained, 0).clip(0, 1 - 1e-6)
+
+
+def copied_series(explained: np.ndarray) -> np.ndarray:
+    """List the series that a factor copies, the closest first, given its R² for each; none if it is sound.
 
     The factor explains nearly all of each, and next to nothing of the median series. They are few, yet hold most of
     the panel's signal-to-noise ratio, the sum of R² / (1 - R²), which is how the likelihood weighs the series.
     """
-    observed = np.isfinite(values) & np.isfinite(factor)[:, None]
-    counts = observed.sum(0)
-    with np.errstate(all="ignore"):
-        x, f = (np.where(observed, v - np.where(observed, v, 0).sum(0) / counts, 0) for v in (values, factor[:, None]))
-        explained = np.square((x * f).sum(0)) / (np.square(x).sum(0) * np.square(f).sum(0))
-    explained = np.where(np.isfinite(explained) & (counts >= _MIN_OBSERVATIONS), explained, 0).clip(max=1 - 1e-6)
     weights = explained / (1 - explained)
     copies = np.argsort(-explained, kind="stable")[: (explained >= _COPY_R_SQUARED).sum()]
     few = 2 <= len(copies) <= _MOST_COPIES * len(explained)
@@ -44,23 +49,22 @@ def copied_series(values: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 
 def warn_if_factors_copy(fits: FactorFit) -> None:
-    """Check a single fit, or the first few of a batch of dated panels. Simulated batches are left alone.
+    """Check `factors` of a single fit, or of the first few of a batch of dated panels. Simulations are left alone.
 
     The factor of a block that holds at most half of the series is not checked: such a block is the remedy.
     """
     if fits.batched and not isinstance(fits.periods, pd.PeriodIndex | pd.DatetimeIndex):
         return
-    first = fits.as_batch()[:_PANELS_CHECKED]
-    paths, data = first.factor_paths(), first.sample.data
-    loads = data.new_ones(len(data), data.shape[-1], len(paths.blocks)) if paths.loads is None else paths.loads
-    n_cells = data[0].numel()
-    read = torch.cat([part.flatten(1).double() for part in (data, paths.values, loads)], 1).cpu().numpy()
-    for member, row in enumerate(read):
-        panel, factors, inside = np.split(row, [n_cells, n_cells + paths.values[0].numel()])
-        panel, factors = panel.reshape(data.shape[1:]), factors.reshape(data.shape[1], -1)
-        series, findings = first.sample.labels.of([member]).series[0], []
-        for number, members in enumerate(inside.reshape(len(series), -1).T > 0):
-            if 2 * members.sum() > len(series) and len(copies := copied_series(panel[:, members], factors[:, number])):
+    parts = (part[:_PANELS_CHECKED] if fits.batched else part[None] for part in (fits.sample.data, fits.factors))
+    for member, both in enumerate(torch.cat(list(parts), -1).cpu().double().numpy()):
+        series, findings = fits.sample.labels.of([member]).series[0], []
+        explained = squared_correlations(*np.split(both, [len(series)], 1))
+        suspects = np.flatnonzero((explained >= _COPY_R_SQUARED).sum(1) >= 2)
+        loads = (fits[member] if fits.batched else fits).factor_paths().loads if len(suspects) else None
+        inside = np.ones(explained.shape, bool) if loads is None else loads.T.cpu().numpy()
+        for number in suspects:
+            members = inside[number]
+            if 2 * members.sum() > len(series) and len(copies := copied_series(explained[number, members])):
                 findings.append(f"factor {number + 1} ({listed(series[members][copies], 6)})")
         if findings:
             warnings.warn(

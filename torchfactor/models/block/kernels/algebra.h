@@ -13,11 +13,11 @@ struct Column {
     FN Column operator+(int rows) const { return Column{matrix.from(rows), position}; }
 };
 
-// Invert a positive definite matrix in place by the sweep operator (Goodnight 1979), and add its log determinant.
+// Invert a positive definite matrix in place by the sweep operator (Goodnight 1979), and show each pivot to `visit`.
 // That takes no square roots, which would cost more than all else in a small block.
-template <class Triangle> FN void invert(Triangle& a, int size, LogSum<V>& logs) {
+template <class Triangle, class Visit> FN void sweep(Triangle& a, int size, Visit visit) {
     FOR(k, size) {
-        logs.add(a[packed(k, k)]);
+        visit(a[packed(k, k)]);
         const V inverse = real(1) / a[packed(k, k)];
         FOR(i, size) if (i != k) {
             const V factor = a[packed(i, k)] * inverse;
@@ -26,6 +26,12 @@ template <class Triangle> FN void invert(Triangle& a, int size, LogSum<V>& logs)
         FOR(i, size) a[packed(i, k)] = i == k ? -inverse : a[packed(i, k)] * inverse;
     }
     FOR(entry, triangle(size)) a[entry] = -a[entry];
+}
+
+template <class Triangle> FN void invert(Triangle& a, int size) { sweep(a, size, [](V) {}); }
+// The same, adding the log determinant.
+template <class Triangle> FN void invert(Triangle& a, int size, LogSum<V>& logs) {
+    sweep(a, size, [&](V pivot) { logs.add(pivot); });
 }
 
 // Sum each of N packs over lanes and threads. A barrier.

@@ -117,21 +117,21 @@ struct Work {
                 UNROLLED(p, q + 1) with_own[packed(q, p)] += at(own_weights[q], s) * at(image[p], s);
             }
         }
-        Cholesky<K> moments;
-        UNROLLED(k, triangle(R)) moments.lower[k] = splat(second[k]);
+        V moments[triangle(K)];
+        UNROLLED(k, triangle(R)) moments[k] = splat(second[k]);
         UNROLLED(q, Q) {
             UNROLLED(c, R) responses[q][c] = at(response[q * R + c], b);
             UNROLLED(c, R) {
-                moments(R + q, c) = with_common[q][c];
-                UNROLLED(d, R) moments(R + q, c) -= responses[q][d] * second[packed(d, c)];
+                moments[packed(R + q, c)] = with_common[q][c];
+                UNROLLED(d, R) moments[packed(R + q, c)] -= responses[q][d] * second[packed(d, c)];
             }
             UNROLLED(p, q + 1) {
                 V sum = with_own[packed(q, p)] + real(tiles.periods) * at(conditional_cov[packed(q, p)], b);
-                UNROLLED(c, R) sum -= responses[q][c] * with_common[p][c] + moments(R + q, c) * responses[p][c];
-                moments(R + q, R + p) = sum;
+                UNROLLED(c, R) sum -= responses[q][c] * with_common[p][c] + moments[packed(R + q, c)] * responses[p][c];
+                moments[packed(R + q, R + p)] = sum;
             }
         }
-        moments.add_ridge(), moments.factorise();
+        invert(moments, K);
         FOR(i, block.size) {
             const int s = block.slot(i);
             times_common(s, products);
@@ -139,7 +139,9 @@ struct Work {
                 products[R + q] = at(image[q], s);
                 UNROLLED(c, R) products[R + q] -= responses[q][c] * products[c];
             }
-            parameters.regress(s, moments, products);
+            V coefficients[K] = {};
+            UNROLLED(k, K) UNROLLED(m, K) coefficients[k] += moments[packed(k, m)] * products[m];
+            parameters.update(s, coefficients, products);
         }
     }
 

@@ -62,7 +62,10 @@ struct Work {
         FOR(number, P == R ? 1 : n_sets) {
             const Span<const word> set = sets[number];
             V found[TERMS] = {};
-            for (int s = int(set[0]), end = int(set[1]); s < end; ++s) {
+            const int first = int(set[0]), end = int(set[1]);
+            for (int s = first; s < end; ++s) {
+                // A CPU does not foresee this walk down the columns, so the next set is fetched meanwhile.
+                prefetch(values[end], word(t) * (end - first) + (s - first) * LANES);
                 const V x = at(values[s], t);
                 UNROLLED(k, TERMS)
                     found[k] = pick(x == x, found[k] + (k < PAIRS ? splat(terms[k][s]) : terms[k][s] * x), found[k]);
@@ -190,11 +193,11 @@ struct Work {
         sync();
         if (!last) EACH_PACK(s, own.parameters.slots) {
             Cholesky<K> second;
-            V products[K];
+            V products[K], coefficients[K];
             UNROLLED(k, PAIRS) second.lower[k] = at(own.sums[k], s);
-            UNROLLED(k, K) products[k] = at(own.sums[PAIRS + k], s);
-            second.add_ridge(), second.factorise();
-            own.parameters.regress(s, second, products);
+            UNROLLED(k, K) coefficients[k] = products[k] = at(own.sums[PAIRS + k], s);
+            second.add_ridge(), second.factorise(), second.solve(coefficients);
+            own.parameters.update(s, coefficients, products);
         }
         return total(deviance + logs.value());
     }

@@ -57,13 +57,10 @@ struct Parameters {
         sync();
     }
 
-    // Regress a pack of series on their factors, given the factors' second moments and their products with the data.
-    FN void regress(int s, const Cholesky<K>& moments, V (&products)[K]) const {
+    // Take the result of regressing a pack of series on their factors, whose products with the data are given.
+    FN void update(int s, const V (&coefficients)[K], const V (&products)[K]) const {
         V residual = at(squares, s);
-        moments.forward(products);
-        UNROLLED(k, K) residual -= products[k] * products[k];
-        moments.backward(products);
-        UNROLLED(k, K) at(loadings[k], s) = products[k];
+        UNROLLED(k, K) residual -= coefficients[k] * products[k], at(loadings[k], s) = coefficients[k];
         at(noise, s) = larger(residual * at(per_count, s), at(floor, s));
     }
 };

@@ -37,8 +37,7 @@ struct Work {
         sync();
         EACH_PACK(i, args.series) {
             const Column own{moments, i};
-            LogSum<V> unused;
-            invert(own, count, unused);
+            invert(own, count);
             FOR(c, count) {
                 V sum = V();
                 FOR(d, count) sum += own[packed(c, d)] * own[products + d];
