@@ -1,5 +1,6 @@
 """Fixtures for the devices present and for the third-party data, and seeded property tests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def settled_memory():
+    """Keep the collector off torch's objects, as the command does in a process of its own."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

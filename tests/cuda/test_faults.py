@@ -8,6 +8,7 @@ from tests.cuda.budget import Budget, measure
 from tests.cuda.pretend import counting, pretend_cuda
 from tests.cuda.tensors import Fault
 from torchfactor import TorchfactorWarning
+from torchfactor.core.errors import KernelError
 from torchfactor.core.kernels import first_use, runtime, spec
 from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.kernels.teams import Launch
@@ -151,6 +152,6 @@ def test_running_out_of_memory_once_does_not_turn_a_kernel_off(kernel, gpus):
 
 def test_a_compiler_error_names_the_file_and_the_line(kernel, capfd):
     (spec.PACKAGE / "reverse.h").write_text(SOURCE.replace("weights[2] =", "weights[two] ="))
-    with pytest.raises(Exception, match="build failed"):
+    with pytest.raises(KernelError, match="reverse cannot be built"):
         reverse(kernel, VALUES)
     assert "torchfactor/reverse.h:9:" in capfd.readouterr().err

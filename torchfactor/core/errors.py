@@ -21,5 +21,9 @@ class LimitError(TorchfactorError):
     """Input goes past a stated limit."""
 
 
+class KernelError(TorchfactorError):
+    """A kernel cannot be compiled or loaded for the CPU."""
+
+
 class TorchfactorWarning(UserWarning):
     """A result was produced, but deserves a second look."""

@@ -1,11 +1,7 @@
 """How many batch members to work on at a time, so that intermediate tensors fit in cache or in memory."""
 
-from collections.abc import Callable
-from typing import TypeVar
 
 import torch
-
-T = TypeVar("T")
 
 # Numbers in a slice's largest tensor. A CPU is fastest while that stays in cache, and a GPU when it has much to do.
 BUDGETS = {
@@ -26,19 +22,3 @@ def slice_size(numbers: int, device: torch.device, within: str = "cache", multip
     """
     budget = BUDGETS[within]
     return max(1, budget.get(device.type, budget["cpu"]) // max(1, numbers) // multiple) * multiple
-
-
-def in_parts(function: Callable[[slice], T], count: int, size: int) -> list[T]:
-    """Call a function on runs of `size` members, and on shorter ones from when the device runs out of memory."""
-    results: list[T] = []
-    first = 0
-    while first < count:
-        size = min(size, count - first)
-        try:
-            results.append(function(slice(first, first + size)))
-            first += size
-        except torch.OutOfMemoryError:
-            if size == 1:
-                raise
-            size //= 2
-    return results

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchfactor.core.slicing import in_parts
+from torchfactor.core.memory import in_batches
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -92,7 +92,8 @@ def concatenate(trees: Sequence[T]) -> T:
 
 def in_slices(function: Callable[[T], U], tree: T, size: int) -> U:
     """Apply a function to `size` batch members at a time, and join the results."""
-    return concatenate(in_parts(lambda span: function(take(tree, span)), len(leaves(tree)[0]), size))
+    members = range(len(leaves(tree)[0]))
+    return concatenate(in_batches(lambda span: function(take(tree, slice(span.start, span.stop))), members, size))
 
 
 def where(condition: Tensor, chosen: T, other: T) -> T:

@@ -16,6 +16,7 @@ from typing import Any
 
 import torch
 
+from torchfactor.core.errors import KernelError
 from torchfactor.core.kernels import runtime
 from torchfactor.core.kernels.spec import Specialisation
 
@@ -33,6 +34,16 @@ _CLOSING = """extern "C" WP_API void run_team(const long long* words) {
 @functools.cache
 def loaded(form: Specialisation) -> Callable[[Any], None]:
     """Compile a specialisation, or fetch it from Warp's cache on disk."""
+    try:
+        return _load(form)
+    except Exception as error:  # Warp reports a failed build as a plain Exception.
+        raise KernelError(
+            f"the kernel {form.spec.name} cannot be built ({error}); set WARP_CACHE_PATH to an empty folder that can be "
+            "written, or install warp-lang again"
+        ) from error
+
+
+def _load(form: Specialisation) -> Callable[[Any], None]:
     warp = runtime.load_warp()
     source, llvm = _OPENING + form.source() + _CLOSING, warp._src.context.runtime.llvm
     digest = hashlib.sha256(source.encode() + llvm.wp_get_host_cpu_name() + llvm.wp_get_host_cpu_features()).hexdigest()
@@ -47,7 +58,7 @@ def loaded(form: Specialisation) -> Callable[[Any], None]:
                 os.replace(built, path)
         handle = f"{path.stem}_{loaded.cache_info().misses}".encode()
         if llvm.wp_load_obj(os.fsencode(path), handle, False) or not (address := llvm.wp_lookup(handle, b"run_team")):
-            raise OSError(f"cannot load the kernel {path}; delete it, and it is compiled again")
+            raise OSError(f"cannot load {path}")
     return _ENTRY(address)
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfactor.core.errors import TorchfactorWarning
+from torchfactor.core.errors import KernelError, TorchfactorWarning
 from torchfactor.core.kernels import runtime
 from torchfactor.core.kernels.spec import Specialisation
 from torchfactor.core.kernels.teams import Launch
@@ -44,7 +44,7 @@ def run_on_cuda(launch: Launch) -> None:
             _record(key, _try_out(launch))
         if verdicts[key] is None:
             return launch.run()
-    except (torch.OutOfMemoryError, TorchfactorWarning):  # The caller can try again with fewer panels.
+    except (torch.OutOfMemoryError, KernelError, TorchfactorWarning):  # None of these is the GPU's fault.
         raise
     except Exception as error:  # Warp reports trouble with drivers and compilers under many types.
         if "out of memory" in str(error):

@@ -90,10 +90,13 @@ class IterativeKernel(Kernel):
             }
             self(constants, work=work * max(steps, 1) * running // batch, max_iter=max_iter, tol=tol, **state, **given)
             if callback is not None and trace is not None:
-                for iteration in range(first + 1, int(n_iter.max()) + 1):
-                    shown = trace[:, iteration - first - 1].where((n_iter >= iteration)[:, None], latest)
-                    converged = (status == Status.OK) & (n_iter <= iteration)
-                    callback(Progress(iteration, shown[:, 0], shown[:, 1], converged))
+                done = torch.arange(first + 1, int(n_iter.max()) + 1, device=like.device)[:, None]
+                shown = trace[:, : len(done)].transpose(0, 1).where((n_iter >= done)[..., None], latest)
+                converged = (status == Status.OK) & (n_iter <= done)
+                for iteration, values in enumerate(
+                    zip(shown[..., 0], shown[..., 1], converged, strict=True), first + 1
+                ):
+                    callback(Progress(iteration, *values))
             first += steps
             running = int((status == Status.MAX_ITER).sum()) if first < max_iter else 0
         return n_iter.contiguous(), status.contiguous()

@@ -1,5 +1,6 @@
 """What every estimator shares: reading input, setting bad panels aside, and assembling the result."""
 
+import warnings
 from abc import ABC
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchfactor.core.devices import allocate, choose_device, resolve_dtype
-from torchfactor.core.errors import DataError
+from torchfactor.core.errors import DataError, KernelError, TorchfactorWarning
 from torchfactor.core.kernels.backend import use_fused
 from torchfactor.core.loop import Callback
+from torchfactor.core.memory import in_batches
 from torchfactor.core.options import require_flag, require_int, require_real
 from torchfactor.core.random import Streams
-from torchfactor.core.slicing import in_parts, slice_size
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.status import Status
 from torchfactor.core.trees import Shared, concatenate, take, where
 from torchfactor.data.spans import as_spans
@@ -185,15 +187,21 @@ class Model(Shared, ABC, Generic[F]):
             size = slice_size(int(self._numbers_per_cell * periods * series), given.data.device, multiple=16)
         data = allocate(given.data, batch, periods, series)
 
-        def fit_part(span: slice) -> F:
-            labels = given.labels.of(range(batch)[span])
+        def fit_part(members: range) -> F:
+            span, labels = slice(members.start, members.stop), given.labels.of(members)
             own = data[span].copy_(given.data[span])  # The fit must outlive the user's edits.
             part = Input(own, given.lengths[span], labels, True, take(given.carried, span))
             fit = self._fit_part(part, needed, fused, callback)
             return replace(fit, sample=replace(fit.sample, data=None, labels=None))  # type: ignore[arg-type]
 
-        with torch.no_grad():
-            fits = self._joined(in_parts(fit_part, batch, size))
+        try:
+            with torch.no_grad():
+                fits = self._joined(in_batches(fit_part, range(batch), size))
+        except KernelError as error:
+            if backend != "auto":
+                raise
+            warnings.warn(f"{error}. Until then the slower tensor path takes over", TorchfactorWarning, stacklevel=2)
+            return Model._fit(self, given, "tensor", callback)
         fits = replace(fits, sample=replace(fits.sample, data=data, labels=given.labels))
         return self._delivered(fits, given.batched)
 
