@@ -17,7 +17,13 @@ from torchfactor.models.hierarchical import HierarchicalFactor, HierarchicalFit
 
 SIZES, CHAINS, PEER_SWEEPS = (25, 38, 72, 85, 35, 60), 4, 200
 # The model that the peer samples.
-PAPER: dict[str, Any] = {"leader_rule": "first", "prior_loading_var": 1.0, "prior_dof": 4.0, "prior_scale": 0.01}
+PAPER: dict[str, Any] = {
+    "leader_rule": "first",
+    "start": "components",
+    "prior_loading_var": 1.0,
+    "prior_dof": 4.0,
+    "prior_scale": 0.01,
+}
 
 
 def case(series: int) -> tuple[HierarchicalFactor, Simulation]:

@@ -15,7 +15,7 @@ study:
   release: Labor Market
   models:
     three_levels:
-      <<: &paper { leader_rule: first, prior_loading_var: 1.0, prior_dof: 4.0, prior_scale: 0.01 }
+      <<: &paper { leader_rule: first, start: components, prior_loading_var: 1.0, prior_dof: 4.0, prior_scale: 0.01 }
       blocks: groups
       leaders:
         Output and Income: [IPMANSICS, IPNCONGD]

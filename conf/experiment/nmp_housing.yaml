@@ -36,6 +36,7 @@ model:
   loading_lags: 2
   thin: 50
   leader_rule: first
+  start: components
   prior_loading_var: 1.0 # the paper's priors
   prior_dof: 4.0
   prior_scale: 0.01

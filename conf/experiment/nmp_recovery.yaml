@@ -30,7 +30,7 @@ design:
   loading_decay: 1.0
 estimators: # all with the design's own leaders
   hierarchical: # the paper's priors and 27,000 sweeps
-    <<: &shared { standardize: false, leader_rule: first, chains: 2, draws: 250, thin: 30 }
+    <<: &shared { standardize: false, leader_rule: first, start: components, chains: 2, draws: 250, thin: 30 }
     thin: 100
     prior_loading_var: 1.0
     prior_dof: 4.0

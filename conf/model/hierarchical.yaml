@@ -15,7 +15,7 @@ burn_in: 2000
 thin: 10
 chains: 4
 seed: ${seed}
-start: components # or random
+start: modes # or components, or random
 rhat_limit: 1.1
 prior_loading_mean: 0.0
 prior_loading_var: auto # or a number; the paper's is 1

@@ -5,14 +5,11 @@ draws depend neither on a batch's padding nor on the order of the work, and the 
 """
 
 import math
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchfactor.core.random import GOLDEN, mix
-
-SOURCE = Path(__file__).parent / "kernels" / "counter_random.h"
 
 
 def branch(keys: Tensor, numbers: Tensor | int) -> Tensor:

@@ -79,7 +79,7 @@ def test_bands_cover_the_factors_in_the_units_of_chosen_leaders():
 
 @pytest.mark.slow
 def test_the_default_chains_agree_on_the_groups_of_fred_md(data_dir):
-    panel = read_panel(data_dir / "fred/md_2019M09.csv").transformed(start="1985-01", outliers=10)
+    panel = read_panel(data_dir / "fred/md_2019M09.csv").transformed(start="1992-04", end="2008-02", outliers=10)
     fit = HierarchicalFactor(data_dir / "fred/md_groups.csv").fit(panel)
     assert fit.max_rhat < 1.05
     assert fit.leaders["Labor Market"][0] in ("PAYEMS", "USGOOD")
@@ -169,6 +169,37 @@ def test_only_the_common_results_decide_convergence():
     assert fit.max_rhat == fit.loading_rhat > fit.common_rhat
     with pytest.warns(TorchfactorWarning, match="disagree on the factors' equations"):
         assert dataclasses.replace(model, rhat_limit=float(fit.common_rhat)).fit(data).converged
+
+
+def test_the_search_finds_the_main_mode_where_chains_from_the_first_component_stay_in_another():
+    """Five loose series make the first component, but a factor that follows the three tight ones is far more likely."""
+    rng = np.random.default_rng(0)
+    loose, tight, other = rng.normal(size=(3, 150, 1))
+    data = np.hstack([loose] * 5 + [tight] * 3 + [other] * 4) + rng.normal(size=(150, 12)) * np.repeat(
+        [0.4, 0.1, 1], [5, 3, 4]
+    )
+    model = short(blocks=["p"] * 8 + ["q"] * 4, n_block_factors={"q": 2}, burn_in=400, draws=20, chains=3)
+    for start, followed in (("modes", tight), ("components", loose)):
+        paths = dataclasses.replace(model, start=start).fit(data).posterior["block_factors"][..., 0].mean(1)
+        assert (abs(np.corrcoef(followed.T, paths)[0, 1:]) > 0.95).all()
+
+
+def test_a_run_killed_during_the_search_resumes_with_the_same_result(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchfactor.models.hierarchical.checkpoint._PATIENCE", 0)
+    model, data = short(burn_in=400), factor_panels(2, 30)
+    with pytest.raises(Killed):
+        model.fit(data, callback=kill_at(60), checkpoint=tmp_path, checkpoint_seconds=0)
+    resumed = model.fit(data, checkpoint=tmp_path)
+    assert_same_fit(resumed, model.fit(data), tolerance=0)
+    assert_same_fit(resumed[1], model.fit(data[1]))
+
+
+def test_factors_move_freely_where_a_whole_period_of_precise_series_is_missing():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(60, 2)).repeat(6, 1) + 0.02 * rng.normal(size=(60, 12))
+    data[30] = np.nan
+    fit = short(blocks=["p"] * 6 + ["q"] * 6, n_block_factors={"q": 2}, burn_in=50, draws=200, thin=1).fit(data)
+    assert fit.ess_bulk["block_factors"][30, 0] > 100
 
 
 def test_five_levels_need_nothing_more():

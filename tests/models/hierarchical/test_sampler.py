@@ -10,7 +10,6 @@ from scipy.special import expit, softmax
 from statsmodels.tsa.arima_process import arma_acovf
 
 from tests.models.hierarchical import oracle
-from torchfactor import HierarchicalFactor
 from torchfactor.core.counter_random import branch
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import repeat, tree_map
@@ -18,7 +17,7 @@ from torchfactor.models.hierarchical.conditional import drawn_values, expected_v
 from torchfactor.models.hierarchical.dynamics import decompose, predict
 from torchfactor.models.hierarchical.rescale import rescale
 from torchfactor.models.hierarchical.shear import shear
-from torchfactor.models.hierarchical.state import Group, Moves, State, lay_out, state_of
+from torchfactor.models.hierarchical.state import Group, Moves, lay_out, state_of
 from torchfactor.models.hierarchical.sweeper import Sweeper
 
 TREES = {name: oracle.tree_of(model) for name, model in oracle.MODELS.items()}
@@ -43,15 +42,15 @@ def assert_draws_match(draws, mean, covariance):
 
 
 @pytest.mark.parametrize("name", TREES)
-def test_sweeps_draw_factors_and_missing_cells_from_the_dense_posterior(name, device):
+def test_sweeps_draw_factors_and_missing_cells_from_the_dense_posterior(name):
     tree, count = TREES[name], 4000
     params, data = case(tree, 1)
     keys = Streams.seeded(0, count).keys
     problem, values = lay_out(tree, data, torch.tensor([PERIODS]), keys, oracle.PRIOR)
     state = state_of(problem, values, repeat(oracle.with_empty_row(params), count))
-    sweeper = Sweeper(*tree_map(lambda tensor: tensor.to(device), (problem, state)), fused=True)
-    for number in range(60):
-        sweeper.sweep(number, Moves(params=False, edges=number == 59))
+    sweeper = Sweeper(problem, state, fused=True)
+    sweeper.sweep(0, Moves(params=False), 59)
+    sweeper.sweep(59, Moves(params=False, edges=True))
     draws = sweeper.state.values[:, :-1, tree.origin :].cpu()
     assert_draws_match(draws, *oracle.dense_posterior(tree, take_one(params), data[0]))
 
@@ -125,7 +124,7 @@ def joint_distribution_drift(tree, count=6000, sweeps=16, spoil=lambda problem: 
     errors = oracle.draw_errors(params, values.shape[-1], rng)
     values[:, :-1] = oracle.add_factors(tree, params.loadings, errors, oracle.top_down(tree))
     sweeper = Sweeper(
-        spoil(problem), State(values, oracle.with_empty_row(params), values[..., 0] * 0, loading_var), True
+        spoil(problem), state_of(problem, values, oracle.with_empty_row(params))._replace(loading_var=loading_var), True
     )
 
     def statistics(state):
@@ -200,7 +199,7 @@ def copies_of_a_state(tree, count, rng, size):
     problem, values = lay_out(tree, data, torch.tensor([PERIODS]), keys, oracle.PRIOR, leaders)
     values[:, :-1] = torch.from_numpy(rng.normal(0, size, values[0, :-1].shape))
     params, loading_var = repeat((oracle.with_empty_row(params), loading_var), count)
-    return problem, State(values, params, values[..., 0] * 0, loading_var)
+    return problem, state_of(problem, values, params)._replace(loading_var=loading_var)
 
 
 @pytest.mark.slow
@@ -281,7 +280,3 @@ def test_both_paths_draw_the_same_numbers(name):
         for sweeper in sweepers:
             sweeper.sweep(number, Moves(edges=number % 3 == 0))
     torch.testing.assert_close(*(sweeper.state for sweeper in sweepers))
-
-
-def test_the_self_check_passes(device):
-    assert HierarchicalFactor._kernels_agree(torch.device(device))

@@ -19,4 +19,6 @@ def test_a_draw_equals_the_dense_one(seed, stride, lags, periods):
     precision, expected = dense[unknown][:, unknown], np.zeros(size)
     expected[unknown] = np.linalg.solve(precision, right[unknown] + np.linalg.cholesky(precision) @ noise[unknown])
     band = band_of_windows(torch.from_numpy(products), stride)
-    np.testing.assert_allclose(draw_banded(band, *map(torch.from_numpy, (right, noise, unknown))), expected, atol=1e-9)
+    drawn, log_determinant = draw_banded(band, *map(torch.from_numpy, (right, noise, unknown)))
+    np.testing.assert_allclose(drawn, expected, atol=1e-9)
+    np.testing.assert_allclose(log_determinant, np.linalg.slogdet(precision)[1])

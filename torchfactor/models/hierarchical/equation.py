@@ -1,4 +1,4 @@
-"""One variable's equation in tensors, and the draws of its parameters: the reference for `equation.h`.
+"""One variable's equation in tensors, and the draws of its parameters: the reference for `kernels/equation.h`.
 
 Source: Chib and Greenberg (1994). A variable is `loadings . window + error`, where the window stacks its parent's
 factors with their lags, and the error is an autoregression with coefficients `ar` and innovation `variance`.

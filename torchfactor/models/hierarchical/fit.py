@@ -252,7 +252,7 @@ class HierarchicalFit(FactorFit):
 
     @property
     def _fused(self) -> bool:
-        return use_fused(self.backend, self.status.device, self.model._kernels_agree)
+        return use_fused(self.backend, self.status.device)
 
     def _require_one(self, method: str) -> None:
         if self.batched:

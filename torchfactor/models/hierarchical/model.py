@@ -8,7 +8,6 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike, fspath
 from typing import Any, ClassVar
 
-import pandas as pd
 import torch
 
 from torchfactor.core.devices import resolve_device, resolve_dtype
@@ -18,7 +17,7 @@ from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
 from torchfactor.core.random import Streams
 from torchfactor.core.status import Status
-from torchfactor.core.trees import all_close, repeat
+from torchfactor.core.trees import repeat
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.blocks import Blocks, freeze_blocks, resolve_blocks
 from torchfactor.models.common.dating import warn_if_periods_skipped
@@ -28,17 +27,20 @@ from torchfactor.models.common.panels import Panels
 from torchfactor.models.common.stationarity import warn_if_nonstationary
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
 from torchfactor.models.hierarchical.fit import HierarchicalFit
+from torchfactor.models.hierarchical.modes import dispersed
 from torchfactor.models.hierarchical.posterior import COMMON, EQUATIONS, rhat_of, summarise
-from torchfactor.models.hierarchical.sampler import MOST_KEPT, Schedule, check_size, numbers_kept, run_chains
+from torchfactor.models.hierarchical.sampler import MOST_KEPT, check_size, numbers_kept, run_chains
 from torchfactor.models.hierarchical.start import component_paths, random_paths, start
-from torchfactor.models.hierarchical.state import lay_out
+from torchfactor.models.hierarchical.state import Schedule, lay_out
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import MOST_LAGS, PerNode, Tree, build_tree, node_name, per_node
 
 # `loading_var`, `loading_dof` and `lag_decay` of the `Prior` that adapts to the data.
 _ADAPTIVE = 0.5, 1.0, 2.0
+# A shorter burn-in can neither compare modes nor separate the chains again.
+_LEAST_FOR_SEARCH = 400
 _MOST_SWEEPS = 2**31 - 1
-# The kernel keeps matrices of this side on the stack.
+# Each of the kernel's threads keeps matrices of this side.
 _WIDEST_FUSED = 48
 
 
@@ -68,8 +70,9 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         thin: sweeps per kept draw.
         chains: chains per panel.
         seed: selects the random numbers, which are the same for every panel of a batch.
-        start: "components" starts all chains from principal components, and "random" each from the leaders plus
-            noise of its own.
+        start: "modes" starts the chains from different principal components, and during the burn-in gives all
+            of them each block's most likely state. "components" starts all from the first components, and
+            "random" each from the leaders plus noise of its own; these two keep the chains independent.
         rhat_limit: chains with a larger R-hat disagree. A panel converges if its `common_rhat` is within it.
         prior_loading_mean: of the normal prior of loadings at lag 0. At other lags it is zero.
         prior_loading_var: its variance. "auto" estimates one for each factor and lag, and expects smaller ones at
@@ -96,7 +99,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
     thin: int = 10
     chains: int = 4
     seed: int = 0
-    start: str = "components"
+    start: str = "modes"
     rhat_limit: float = 1.1
     prior_loading_mean: float = 0.0
     prior_loading_var: float | str = "auto"
@@ -131,7 +134,7 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         require_int("lags", self.lags, 0, MOST_LAGS)
         require_int("burn_in + draws * thin", self._schedule.sweeps, 1, _MOST_SWEEPS)
         require_flag("lagged_leaders", self.lagged_leaders)
-        require_choice("start", self.start, ("components", "random"))
+        require_choice("start", self.start, ("modes", "components", "random"))
         require_real("rhat_limit", self.rhat_limit, 1)
         require_choice("leader_rule", self.leader_rule, ("components", "first"))
         for name in ("prior_loading_mean", "prior_ar_mean"):
@@ -172,7 +175,10 @@ class HierarchicalFactor(Model[HierarchicalFit]):
 
     @property
     def _schedule(self) -> Schedule:
-        return Schedule(self.chains, self.burn_in, self.draws, self.thin)
+        searching = self.start == "modes" and self.chains > 1 and self.burn_in >= _LEAST_FOR_SEARCH
+        fifth = self.burn_in // 5
+        search = range(fifth, 5 * fifth, fifth) if searching else range(0)
+        return Schedule(self.chains, self.burn_in, self.draws, self.thin, search)
 
     @property
     def _fixed_iterations(self) -> int:
@@ -204,18 +210,6 @@ class HierarchicalFactor(Model[HierarchicalFit]):
 
     def _numbers_kept(self, labels: Labels, periods: int) -> tuple[int, int]:
         return numbers_kept(self._tree(labels), self._schedule, periods), MOST_KEPT
-
-    @staticmethod
-    def _kernels_agree(device: torch.device) -> bool:
-        data = Streams.seeded(0, 1, device).normal(24, 6)
-        data[0, [3, -1], 2] = torch.nan
-        model = HierarchicalFactor(list("aaabbb"), 1, 2, lags=2, loading_lags=1, draws=4, burn_in=0, thin=1)
-        panels, labels = Panels.of(data), Labels((pd.RangeIndex(24),), (pd.RangeIndex(6),))
-        tree = model._tree(labels)
-        fused, tensor = (
-            run_chains(tree, model._sweeper(tree, panels, path), model._schedule, None, None) for path in (True, False)
-        )
-        return all_close(fused, tensor, 1e-7)
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> HierarchicalFit:
         tree = self._tree(given.labels, warn=True)
@@ -265,7 +259,12 @@ class HierarchicalFactor(Model[HierarchicalFit]):
         keys = Streams.seeded(self.seed, self.chains, data.device).fork("hierarchical").keys.repeat(len(data))
         paths, leaders = component_paths(tree, panels)
         problem, values = lay_out(tree, data, panels.lengths, keys, data.new_tensor(self._prior), leaders)
-        paths = random_paths(tree, problem, values) if self.start == "random" else repeat(paths, self.chains)
+        if self.start == "random":
+            paths = random_paths(tree, problem, values)
+        elif self._schedule.search:
+            paths = dispersed(tree, panels, paths, leaders, self.chains)
+        else:
+            paths = repeat(paths, self.chains)
         return Sweeper(problem, start(tree, problem, values, paths, fused), fused)
 
     def _estimate(self, panels: Panels, context: Context) -> HierarchicalFit:

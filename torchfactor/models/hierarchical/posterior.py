@@ -8,8 +8,7 @@ from torch import Tensor
 from torchfactor.core.trees import tree_map
 from torchfactor.models.hierarchical.diagnostics import largest_rhat
 from torchfactor.models.hierarchical.dynamics import decompose
-from torchfactor.models.hierarchical.sampler import Record
-from torchfactor.models.hierarchical.state import Params
+from torchfactor.models.hierarchical.state import Params, Record
 from torchfactor.models.hierarchical.tree import Tree
 
 Posterior = dict[str, Tensor]

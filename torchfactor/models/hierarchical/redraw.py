@@ -11,7 +11,8 @@ from torchfactor.core.trees import concatenate, take, tree_map
 from torchfactor.models.common.panels import Sample
 from torchfactor.models.hierarchical.conditional import drawn_values
 from torchfactor.models.hierarchical.posterior import Posterior, params_of, summarise
-from torchfactor.models.hierarchical.sampler import Record, Schedule, check_size
+from torchfactor.models.hierarchical.sampler import check_size
+from torchfactor.models.hierarchical.state import Record, Schedule
 from torchfactor.models.hierarchical.tree import Tree
 
 

@@ -1,7 +1,5 @@
 """Run the chains: burn-in, thinning, progress and checkpoints."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -10,36 +8,13 @@ from torchfactor.core.limits import MAX_BATCH_CELLS
 from torchfactor.core.loop import Callback, Progress
 from torchfactor.models.hierarchical.checkpoint import Checkpoint
 from torchfactor.models.hierarchical.diagnostics import largest_rhat
-from torchfactor.models.hierarchical.state import Moves, Params, State
+from torchfactor.models.hierarchical.modes import pooled
+from torchfactor.models.hierarchical.state import Record, Schedule, State
 from torchfactor.models.hierarchical.sweeper import Sweeper
 from torchfactor.models.hierarchical.tree import Tree
 
 MOST_KEPT = MAX_BATCH_CELLS // 4
 _REPORTS, _RHAT_REPORTS, _TRACED_CHAINS = 250, 20, 8
-
-
-class Schedule(NamedTuple):
-    chains: int
-    burn_in: int
-    draws: int
-    thin: int
-
-    @property
-    def sweeps(self) -> int:
-        return self.burn_in + self.draws * self.thin
-
-    def kept(self, done: int) -> int:
-        """Count the draws that are kept by the end of this many sweeps."""
-        return max(0, done - self.burn_in) // self.thin
-
-
-class Record(NamedTuple):
-    """The kept draws. The batch has one member per chain of each panel."""
-
-    paths: Tensor  # (batch, draws, factors, columns)
-    params: Params  # (batch, draws, rows, ...), without the empty row
-    latest: Tensor  # (batch, draws, series, order): the series' last periods, drawn where missing
-    totals: Tensor  # (batch, series, columns): the sum over the draws of the data and their missing cells
 
 
 def numbers_kept(tree: Tree, schedule: Schedule, periods: int) -> int:
@@ -64,29 +39,25 @@ def run_chains(
     tree: Tree, sweeper: Sweeper, schedule: Schedule, callback: Callback | None, checkpoint: Checkpoint | None
 ) -> Record:
     """Sweep from the sweeper's state, or from the checkpoint's, and return the thinned draws."""
-    series, order = tree.n_series, tree.shape[2]
-    ends = sweeper.problem.spans[:, series, 1, None, None]
-    last_periods = ends + torch.arange(1 - order, 1, device=ends.device)
-
-    def snapshot(state: State) -> tuple[Tensor, ...]:
-        latest = state.values[:, :series].take_along_dim(last_periods, -1)
-        return state.values[:, series:-1], *(part[:, :-1] for part in state.params), latest
-
-    kept = [part.new_zeros(len(part), schedule.draws, *part.shape[1:]) for part in snapshot(sweeper.state)]
-    record = Record(kept[0], Params(*kept[1:4]), kept[4], torch.zeros_like(sweeper.state.values[:, :series]))
+    record = sweeper.empty_record(schedule.draws)
     monitor = _Monitor(tree, schedule, record)
-    resumed = checkpoint.restore((sweeper.state, record)) if checkpoint else 0
-    for done in range(resumed + 1, schedule.sweeps + 1):
-        draw = schedule.kept(done)
-        keeping = draw > schedule.kept(done - 1)
-        sweeper.sweep(done, Moves(edges=keeping))
-        if keeping:
-            for table, part in zip(kept, snapshot(sweeper.state), strict=True):
-                table[:, draw - 1] = part
-            record.totals.add_(sweeper.state.values[:, :series])
+    done = checkpoint.restore((sweeper.state, record)) if checkpoint else 0
+    # Only the second half of each round of the search counts, when the chains have settled.
+    resets = [end - schedule.search.step // 2 for end in schedule.search]
+    period = -(-schedule.sweeps // _REPORTS) if callback else schedule.sweeps
+    while done < schedule.sweeps:
+        report = min((done // period + 1) * period, schedule.sweeps)
+        stops = [stop for stop in (*resets, *schedule.search, report) if stop > done]
+        count = min(min(stops) - done, sweeper.sweeps_at_once)
+        sweeper.sample(done + 1, count, schedule, record)
+        done += count
+        if done in resets:
+            sweeper.state.evidence.zero_()
+        if done in schedule.search:
+            sweeper.state = pooled(tree, sweeper.state, schedule.chains)
         if checkpoint:
             checkpoint.offer((sweeper.state, record), done)
-        if callback and (done % -(-schedule.sweeps // _REPORTS) == 0 or done == schedule.sweeps):
+        if callback and done == report:
             callback(monitor.progress(sweeper.state, done))
     return record
 

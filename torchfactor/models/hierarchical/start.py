@@ -85,6 +85,5 @@ def start(tree: Tree, problem: Problem, values: Tensor, paths: Tensor, fused: bo
     loadings = restrictions(tree, problem.leaders[:, tree.n_series : -1], values.dtype)[1]
     params = Params(loadings, values.new_zeros(batch, rows, tree.shape[2]), values.new_ones(batch, rows))
     sweeper = Sweeper(problem, state_of(problem, values, params), fused)
-    for number in range(-_SETTLING_SWEEPS, 0):
-        sweeper.sweep(number, Moves(paths=False))
+    sweeper.sweep(-_SETTLING_SWEEPS, Moves(paths=False), _SETTLING_SWEEPS)
     return sweeper.state

@@ -53,6 +53,7 @@ class State(NamedTuple):
     params: Params
     density: Tensor  # (batch, rows): each variable's log density given its owner's factors
     loading_var: Tensor  # (batch, rows, lags + 1): the prior variance of the loadings on a factor, oldest lag first
+    evidence: Tensor  # (batch, rows): the sum over sweeps of `density`, less half the log determinant of a node's paths
 
 
 class Group(NamedTuple):
@@ -74,9 +75,8 @@ class Problem(NamedTuple):
     prior: Tensor  # in the order of `Prior`
     groups: tuple[Group, Group]  # the nodes at odd depths, and those at even ones
     series: int
-    chains: int  # neighbours in the batch that have the same data
     gaps: bool
-    edges: bool
+    most_missing: int  # the most cells that a series lacks
 
 
 class Moves(NamedTuple):
@@ -86,6 +86,31 @@ class Moves(NamedTuple):
     params: bool = True
     edges: bool = False  # also the cells outside each series' span, which nothing else depends on
     noisy: bool = True  # otherwise paths and cells move to their conditional means
+
+
+class Schedule(NamedTuple):
+    chains: int
+    burn_in: int
+    draws: int
+    thin: int
+    search: range = range(0)  # the sweeps after which the chains pool their blocks; see `modes.py`
+
+    @property
+    def sweeps(self) -> int:
+        return self.burn_in + self.draws * self.thin
+
+    def kept(self, done: int) -> int:
+        """Count the draws that are kept by the end of this many sweeps."""
+        return max(0, done - self.burn_in) // self.thin
+
+
+class Record(NamedTuple):
+    """The kept draws. The batch has one member per chain of each panel."""
+
+    paths: Tensor  # (batch, draws, factors, columns)
+    params: Params  # (batch, draws, rows, ...), without the empty row
+    latest: Tensor  # (batch, draws, series, order): the series' last periods, drawn where missing
+    totals: Tensor  # (batch, series, columns): the sum over the draws of the data and their missing cells
 
 
 def restrictions(tree: Tree, leaders: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -110,7 +135,7 @@ def state_of(problem: Problem, values: Tensor, params: Params) -> State:
     """Complete a state, with the loadings' prior variances at their scale."""
     lags = params.loadings.shape[-1] // problem.groups[0].own.shape[-1] - 1
     scales = Prior(*problem.prior).loading_scales(lags).repeat(*params.variance.shape, 1)
-    return State(values, params, torch.zeros_like(params.variance), scales)
+    return State(values, params, torch.zeros_like(params.variance), scales, torch.zeros_like(params.variance))
 
 
 def lay_out(
@@ -167,9 +192,8 @@ def lay_out(
         prior=prior,
         groups=(_group(tree, 1, fixed, data.device), _group(tree, 0, fixed, data.device)),
         series=tree.n_series,
-        chains=len(keys) // len(panels),
         gaps=bool((holes == GAPS).any()),
-        edges=bool(holes.any()),
+        most_missing=int((lengths[:, None] - counts).amax()),
     )
     return problem, pad(data.mT.where(seen, 0), margins).contiguous()
 
@@ -187,8 +211,7 @@ def _group(tree: Tree, parity: int, fixed: Collection[int], device: torch.device
     ]
     if parity:  # A node without factors above the root draws the common factors' own autoregressions.
         nodes.append(([], [], factors[0]))
-    nodes.sort(key=lambda node: -len(node[2]))  # Neighbours share SIMD lanes, so they should be alike.
-    widths, empty = (tree.shape[0], tree.shape[0], len(nodes[0][2])), len(tree.owners)
+    widths, empty = (tree.shape[0], tree.shape[0], max(len(node[2]) for node in nodes)), len(tree.owners)
     return Group(
         *(
             torch.tensor([rows + [empty] * (width - len(rows)) for rows in part], device=device)

@@ -1,28 +1,30 @@
-"""Run sweeps on either compute path."""
+"""Run sweeps, and keep their draws, on either compute path."""
 
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfactor.core import counter_random
-from torchfactor.core.kernels.launch import Kernel
-from torchfactor.core.trees import tree_map
+from torchfactor.core.kernels.kernel import Kernel, steps_per_launch
+from torchfactor.core.trees import leaves, tree_map
 from torchfactor.models.hierarchical import step
-from torchfactor.models.hierarchical.state import EDGES, GAPS, Group, Moves, Problem, State
-from torchfactor.statespace.banded import sampler as precision_sampler
+from torchfactor.models.hierarchical.state import Moves, Params, Problem, Record, Schedule, State
 
-STEP = Kernel(
-    [
-        counter_random.SOURCE,
-        precision_sampler.SOURCE,
-        *(Path(__file__).parent / "kernels" / name for name in ("equation.h", "step.h")),
-    ],
-    reals=("values", "loadings", "ar", "variance", "density", "loading_var", "missing", "free", "prior"),
-    integers=("plan", "spans", "keys"),
-    sizes=("rows", "series", "periods", "sweep", "paths", "laws", "noisy", "fill_from"),
-    examples=[{"K": 2, "S": 2, "Q": 1}],
+_STATE = ("values", "loadings", "ar", "variance", "density", "loading_var", "evidence")
+_RECORD = ("kept_paths", "kept_loadings", "kept_ar", "kept_variance", "latest", "totals")
+
+SWEEPS = Kernel(
+    "hierarchical_sweeps",
+    "models/hierarchical/kernels/sweeps.h",
+    reads=("missing", "free", "spans:word", "leaders:word", "keys:word"),
+    writes=(*_STATE, *_RECORD),
+    tables=("prior", "plan:word", "children:word", "owners:word"),
+    sizes=("rows", "columns", "series", "widest", "most_missing"),
+    settings=("nodes", "odd_nodes", "gaps", "first", "count", "burn_in", "thin", *Moves._fields),
+    team=128,
+    shared_bytes=24 * 1024,
+    examples=[{"K": 1, "S": 0, "Q": 1}, {"K": 2, "S": 2, "Q": 1}],
+    trial={"count": 2},
 )
 
 
@@ -32,54 +34,88 @@ class Sweeper:
     def __init__(self, problem: Problem, state: State, fused: bool) -> None:
         self.problem = problem
         self.state = tree_map(lambda tensor: tensor.clone(memory_format=torch.contiguous_format), state)
-        self._launches = [self._launch(group) for group in problem.groups] if fused else None
+        _, rows, columns = state.values.shape
+        factors, order, lags = (
+            problem.groups[0].own.shape[-1],
+            state.params.ar.shape[-1],
+            state.loading_var.shape[-1] - 1,
+        )
+        band = (lags + order + 1) * factors
+        self._shape = {"K": factors, "S": lags, "Q": order}
+        self._work = columns * (rows * (5 * band + 10) + (rows - problem.series) * (band * band + 200))
+        self._arguments = _fixed_arguments(problem) if fused else None
 
-    def sweep(self, number: int, moves: Moves) -> None:
-        """Run the sweep with this number, which selects its random numbers."""
-        if self._launches is None:
-            self.state = step.sweep(self.problem, self.state, number, moves)
+    @property
+    def sweeps_at_once(self) -> int:
+        """How many sweeps a call may take, and still return soon."""
+        values = self.state.values
+        return steps_per_launch(self._work, len(values), values.device) if self._arguments else 1
+
+    def sweep(self, number: int, moves: Moves, count: int = 1) -> None:
+        """Run `count` sweeps from the one with this number, which selects its random numbers."""
+        if self._arguments:
+            self._launch(number, count, moves, burn_in=0, thin=1, **dict.fromkeys(_RECORD))
             return
-        flags: dict[str, Any] = {"paths": moves.paths, "laws": moves.params, "noisy": moves.noisy}
-        for launch in self._launches:
-            STEP(**launch, **flags, sweep=number, fill_from=EDGES if moves.edges else GAPS)
+        for each in range(number, number + count):
+            self.state = step.sweep(self.problem, self.state, each, moves)
 
-    def _launch(self, group: Group) -> dict[str, Any]:
-        """Gather the arguments for a batch with one member per node and chain."""
-        problem, state = self.problem, self.state
-        batch, rows, periods = state.values.shape
-        factors, order = group.own.shape[-1], state.params.ar.shape[-1]
-        lags = state.params.loadings.shape[-1] // factors - 1
-        width = (lags + order + 1) * factors
-        counts = (group.below < rows - 1).sum(-1, keepdim=True)
-        nodes = torch.cat([counts, *group], -1).repeat_interleave(batch, 0)
-        chains = torch.arange(batch, device=nodes.device).repeat(len(counts))[:, None]
-        tables: dict[str, Tensor] = {
-            "values": state.values,
-            "density": state.density,
-            "loading_var": state.loading_var,
-            **state.params._asdict(),
-        }
-        tables |= {name: getattr(problem, name) for name in ("missing", "free", "prior", "spans", "keys")}
-        leaders = problem.leaders[:, group.own].transpose(0, 1).flatten(0, 1)
-        plan = _balanced(torch.cat([chains, nodes[:, :1], chains - chains % problem.chains, leaders, nodes[:, 1:]], -1))
-        return {
-            "constants": {"K": factors, "S": lags, "Q": order},
-            "plan": plan,
-            **{name: table.view(1, -1).expand(len(plan), -1) for name, table in tables.items()},
-            "rows": rows,
-            "series": problem.series,
-            "periods": periods,
-            "scratch": (periods + 1) * (factors * (4 + width) + order + 3) + lags,
-            "work": periods * width * (5 * int(counts.sum()) // len(counts) + factors * width),
-        }
+    def sample(self, number: int, count: int, schedule: Schedule, record: Record) -> None:
+        """Run whole sweeps in the same way, and write the draws that the schedule keeps."""
+        if self._arguments:
+            tables = dict(zip(_RECORD, leaves(record), strict=True))
+            self._launch(number, count, Moves(), burn_in=schedule.burn_in, thin=schedule.thin, **tables)
+            return
+        for each in range(number, number + count):
+            draw = schedule.kept(each)
+            keeping = draw > schedule.kept(each - 1)
+            self.sweep(each, Moves(edges=keeping))
+            if keeping:
+                for table, part in zip(leaves(record[:-1]), leaves(self._draw()), strict=True):
+                    table[:, draw - 1] = part
+                record.totals.add_(self.state.values[:, : self.problem.series])
+
+    def empty_record(self, draws: int) -> Record:
+        tables = tree_map(lambda part: part.new_zeros(len(part), draws, *part.shape[1:]), self._draw())
+        return Record(*tables, torch.zeros_like(self.state.values[:, : self.problem.series]))
+
+    def _draw(self) -> tuple[Tensor, Params, Tensor]:
+        """Return what a `Record` keeps of the state."""
+        (values, params, *_), series = self.state, self.problem.series
+        last_periods = self.problem.spans[:, series, 1, None, None] + torch.arange(
+            1 - params.ar.shape[-1], 1, device=values.device
+        )
+        latest = values[:, :series].take_along_dim(last_periods, -1)
+        return values[:, series:-1], Params(*(part[:, :-1] for part in params)), latest
+
+    def _launch(self, first: int, count: int, moves: Moves, **keeping: Any) -> None:
+        given = dict(zip(_STATE, leaves(self.state), strict=True)) | moves._asdict() | (self._arguments or {})
+        SWEEPS(self._shape, work=self._work * count, first=first, count=count, **given, **keeping)
 
 
-def _balanced(plan: Tensor) -> Tensor:
-    """Reorder members of falling size, so that CPU threads, which take their groups in turn, finish together."""
-    # Even one member fills a whole group, which spares a second compilation for small batches.
-    lanes = STEP.lanes(plan[:1].expand(1024, -1))
-    if lanes == 1:
-        return plan
-    groups = torch.cat([plan, plan[-1:].expand(-len(plan) % lanes, -1)]).unflatten(0, (-1, lanes))
-    rounds = groups.split(torch.get_num_threads())
-    return torch.cat([part.flip(0) if number % 2 else part for number, part in enumerate(rounds)]).flatten(0, 1)
+def _fixed_arguments(problem: Problem) -> dict[str, Any]:
+    """Describe the problem to the kernel. Its plan lists the nodes at odd depths, and then the others."""
+    _, rows, columns = problem.missing.shape
+    own, above = (torch.cat(parts) for parts in list(zip(*problem.groups, strict=True))[:2])
+    children = torch.cat([group.below.flatten() for group in problem.groups])
+    places = torch.arange(len(own), device=own.device)
+    odd, even = (group.below.shape for group in problem.groups)
+    parents = torch.cat(
+        [
+            part[:, None].expand(shape).flatten()
+            for part, shape in zip(places.split([odd[0], even[0]]), (odd, even), strict=True)
+        ]
+    )
+    starts = places * odd[1] + (places - odd[0]).clamp_min(0) * (even[1] - odd[1])
+    counts = torch.cat([(group.below < rows - 1).sum(-1) for group in problem.groups])
+    return {
+        **{name: getattr(problem, name) for name in ("missing", "free", "spans", "leaders", "keys", "prior")},
+        **{name: getattr(problem, name) for name in ("series", "gaps", "most_missing")},
+        "plan": torch.cat([own, above, starts[:, None], counts[:, None]], 1),
+        "children": children,
+        "owners": children.new_full((rows,), -1).scatter(0, children, parents.masked_fill(children == rows - 1, -1)),
+        "rows": rows,
+        "columns": columns,
+        "nodes": len(own),
+        "odd_nodes": odd[0],
+        "widest": max(odd[0], even[0]),
+    }

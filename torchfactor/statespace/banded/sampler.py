@@ -5,16 +5,13 @@ companion form is needed, so lagged measurements bring no singular covariances. 
 `right` is A times the mean. `kernels/sampler.h` does the same inside a larger kernel.
 """
 
-from pathlib import Path
-
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
-from torchfactor.core.linalg import cholesky
+from torchfactor.core.linalg import cholesky, diagonal
 
-SOURCE = Path(__file__).parent / "kernels" / "sampler.h"
 # Entries factorised at a time: fewer mean more launches, more mean arithmetic on zeros.
 _TILE = 32
 
@@ -37,7 +34,7 @@ def band_of_windows(products: Tensor, stride: int) -> Tensor:
     return sum_windows(diagonals.movedim(-1, -3), stride).mT
 
 
-def draw_banded(band: Tensor, right: Tensor, noise: Tensor, unknown: Tensor) -> Tensor:
+def draw_banded(band: Tensor, right: Tensor, noise: Tensor, unknown: Tensor) -> tuple[Tensor, Tensor]:
     """Draw from the Gaussian with precision A and mean A^-1 b, given that the known entries are zero.
 
     Args:
@@ -45,6 +42,9 @@ def draw_banded(band: Tensor, right: Tensor, noise: Tensor, unknown: Tensor) -> 
         right: (..., size), the vector b.
         noise: (..., size) standard normal numbers; zeros give the mean.
         unknown: (..., size) bool, the entries to draw.
+
+    Returns:
+        The draw (..., size), and the log determinant (...) of the unknown entries' precision.
     """
     size, width = band.shape[-2:]
     tile = max(_TILE, width)
@@ -74,4 +74,6 @@ def draw_banded(band: Tensor, right: Tensor, noise: Tensor, unknown: Tensor) -> 
     for root, link, half, shock in zip(roots[::-1], links[::-1], halves[::-1], shocks[::-1], strict=True):
         drawn.append(solve_triangular(root.mT, half + shock - carried, upper=True))
         carried = link.mT @ drawn[-1]
-    return torch.cat(drawn[::-1], -2)[..., :size, 0]
+    return torch.cat(drawn[::-1], -2)[..., :size, 0], 2 * torch.cat([diagonal(root) for root in roots], -1).log().sum(
+        -1
+    )

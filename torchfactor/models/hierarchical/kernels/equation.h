@@ -1,213 +1,272 @@
-// One variable's equation, as in `equation.py`: y = loadings . window of its node's path + autoregressive error.
-// K factors per node, S lags of loadings and errors of order Q are the largest in the tree.
+// Draw the equations of a group's children (Chib and Greenberg 1994), as in equation.py. Passes along time gather
+// each child's statistics, and then each lane or thread draws for one child.
+//
+//   windows    a row for each entry of a node's window with Q more lags
+//   products   running sums over time of a factor times the entry d places before it
+//   moments    the sum of the outer products of those windows, over the span after its first Q periods
+//   starts     those windows in the first Q periods; later, the errors in those periods
+#include "models/hierarchical/kernels/chain.h"
 
-constexpr int W = (S + 1) * K, D = (S + Q + 1) * K;
-constexpr int ACCEPT_SLOT = 0, GAMMA_SLOT = 1, SHEAR_SLOT = 3, RESCALE_SLOT = 4, AR_SLOT = 10;
-constexpr int LOADING_SLOT = AR_SLOT + Q, TIME_SLOT = LOADING_SLOT + W;
-
-// The filters that whiten a stationary autoregression: number r serves its period r, and number Q all later
-// ones. taps[r][a] multiplies the value Q - a periods back, and weight[r] is the result's relative precision.
+// The unscaled filters of an autoregression, by Levinson's recursion in reverse, and their relative precisions.
 struct Whitener {
-    V taps[Q + 1][Q + 1], weight[Q + 1];
+    V taps[triangle(Q + 1)], weight[Q + 1];
     Mask stationary;
 
-    FN void set(const V* ar) {
-        FOR(r, Q + 1) FOR(a, Q + 1) taps[r][a] = splat(a == Q);
-        FOR(a, Q) taps[Q][a] = -ar[Q - 1 - a];
+    FN Whitener(const V (&ar)[Q]) : stationary(V() == V()) {
+        SMALL(r, Q + 1) taps[packed(r, 0)] = splat(1);
+        SMALL(a, Q) taps[packed(Q, a + 1)] = -ar[a];
         weight[Q] = splat(1);
-        stationary = V() == V();
-        for (int r = Q; r > 0; --r) {
-            const V partial = -taps[r][Q - r], rest = real(1) - partial * partial;
+        SMALL(back, Q) {
+            const int r = Q - back;
+            const V partial = -taps[packed(r, r)], rest = real(1) - partial * partial;
             stationary = stationary & (rest > V());
-            for (int lag = 1; lag < r; ++lag)
-                taps[r - 1][Q - lag] = (taps[r][Q - lag] + partial * taps[r][Q - r + lag]) / rest;
+            SMALL(a, Q) if (a > 0 && a < r) taps[packed(r - 1, a)] = (taps[packed(r, a)] + partial * taps[packed(r, r - a)]) / rest;
             weight[r - 1] = weight[r] * rest;
         }
     }
-};
 
-// What becomes of a weighed series. `put` gets each period once, and `add` corrections to the first ones.
-struct Kept {
-    Scratch series;
-
-    FN void put(int t, V value) { series[t] = value; }
-    FN void add(int t, V value) { series[t] += value; }
-};
-
-struct Crossed {
-    Scratch path;
-    V sums[W];
-
-    FN void put(int t, V value) { add(t, value); }
-    FN void add(int t, V value) { FOR(w, W) sums[w] += value * path[(t - S) * K + w]; }
-};
-
-struct Equation {
-    V loadings[W], ar[Q], variance, first, last;
-    Whitener white;
-    Key key;
-
-    // Filter r serves the periods from begin(r) up to, but not including, end(r).
-    FN V begin(int r) const { return first + real(r); }
-    FN V end(int r) const { return (r == Q ? last : begin(r)) + real(1); }
-    FN Mask uses(int r) const { return begin(r) <= last; }
-    FN Mask covers(int t, int r = 0) const { return (begin(r) <= splat(real(t))) & (splat(real(t)) <= last); }
-
-    // Multiply a series by the precision matrix of the errors. No span reaches the first S + Q periods.
-    template <typename Series, typename Result> FN Result weigh(Series series, Result result, int periods) const {
-        const V precision = real(1) / variance, from = begin(Q), to = last;
-        V taps[Q + 1], recent[Q + 1], pending[Q + 1], time = splat(S + Q);
-        FOR(a, Q + 1) taps[a] = white.taps[Q][a], recent[a] = pending[a] = V();
-        for (int t = S + Q; t < periods; ++t) {
-            FOR(a, Q) recent[a] = recent[a + 1], pending[a] = pending[a + 1];
-            V shock = recent[Q] = series[t];
-            FOR(a, Q) shock += taps[a] * recent[a];
-            shock = pick((time >= from) & (time <= to), shock * precision, V());
-            FOR(a, Q) pending[a] += taps[a] * shock;
-            pending[Q] = shock;
-            result.put(t - Q, pending[0]);
-            time += real(1);
-        }
-        FOR(a, Q) result.put(periods - Q + a, pending[a + 1]);
-        FOR(r, Q) for (Positions p(begin(r), uses(r)); p.next();) {
+    // The weighted sum of squares of the first errors, among `count`, and the logarithm of their weights' product.
+    FN void score(const V (&errors)[Q], V count, V& squares, V& logs) const {
+        V product = splat(1);
+        squares = V();
+        SMALL(r, Q) {
             V shock = V();
-            FOR(a, Q + 1) shock += white.taps[r][a] * series[p.at - Q + a];
-            shock = pick(p.here, shock * white.weight[r] * precision, V());
-            FOR(a, Q + 1) result.add(p.at - Q + a, white.taps[r][a] * shock);
+            SMALL(a, Q) if (a <= r) shock += taps[packed(r, a)] * errors[r - a];
+            squares += pick(count > real(r), weight[r] * shock * shock, V());
+            product *= pick(count > real(r), weight[r], splat(1));
         }
-        return result;
-    }
-
-    // Add the precision that this equation gives to a path which it sees through `seen`.
-    template <int STRIDE, int SEEN> FN void inform(Scratch band, const V* seen) const {
-        constexpr int WIDTH = SEEN + Q * STRIDE;
-        FOR(r, Q + 1) {
-            V taps[WIDTH];
-            FOR(p, WIDTH) taps[p] = V();
-            FOR(a, Q + 1) FOR(w, SEEN) taps[a * STRIDE + w] += white.taps[r][a] * seen[w];
-            const V weight = white.weight[r] / variance;
-            add_onwards<STRIDE, WIDTH>(band, taps, weight, begin(r), uses(r));
-            add_onwards<STRIDE, WIDTH>(band, taps, -weight, end(r), uses(r));
-        }
+        logs = quick_logarithm(product);
     }
 };
 
-FN V explained(const V* loadings, Scratch path, int t) {
+// Derive every variable's filters, Toeplitz band and responses from its parameters.
+ROUTINE void derive_filters(const Work& work) {
+    EACH_PACK(row, work.rows) {
+        V ar[Q], toeplitz[Q + 1] = {};
+        SMALL(a, Q) ar[a] = load(work.ar[a], row);
+        const Whitener white(ar);
+        const V precision = real(1) / load(work.variance, row);
+        SMALL(r, Q + 1) {
+            const V scale = root(white.weight[r] * precision);
+            SMALL(a, Q + 1) if (a <= r) store(work.filters[packed(r, a)], row, white.taps[packed(r, a)] * scale);
+        }
+        SMALL(d, Q + 1) {
+            SMALL(a, Q + 1) if (a + d <= Q) toeplitz[d] += white.taps[packed(Q, a)] * white.taps[packed(Q, a + d)] * precision;
+            store(work.toeplitz[d], row, toeplitz[d]);
+        }
+        SMALL(m, REACH) SMALL(j, K) {
+            V sum = V();
+            SMALL(s, S + 1) if (const int d = magnitude(s + Q - m); d <= Q) sum += load(work.loadings[(S - s) * K + j], row) * toeplitz[d];
+            store(work.responses[m * K + j], row, sum);
+        }
+    }
+    sync();
+}
+
+FN void put_sum(const Work& work, int statistic, int cell, V sum) {
+    work.sums[statistic * PARTS + cell % PARTS][cell / SHARE] = lane_sum(sum);
+}
+
+FN V get_sum(const Work& work, int statistic, int row) {
     V sum = V();
-    FOR(w, W) sum += loadings[w] * path[(t - S) * K + w];
+    UNROLLED(part, PARTS) sum += load(work.sums[statistic * PARTS + part], row);
     return sum;
 }
 
-// Draw the free coefficients of a regression; the others keep their values. Only gram[i][j <= i] is read.
+FN void update(Span<real> table, int row, Mask live, V value) { store(table, row, pick(live, value, load(table, row))); }
+
+// Draw the free coefficients of a regression with normal priors; the others keep their values.
 template <int N>
-FN void draw_coefficients(V (*gram)[N], V* cross, const V* free, const V* prior_mean, const V* prior_var, Key key,
-                          int slot, V* coefficients) {
-    FOR(i, N) FOR(j, N) cross[i] -= (j < i ? gram[i][j] : gram[j][i]) * (real(1) - free[j]) * coefficients[j];
-    FOR(i, N) {
-        const V prior_precision = real(1) / prior_var[i];
-        V half = cross[i] + prior_mean[i] * prior_precision, pivot = gram[i][i] + prior_precision;
-        FOR(j, i) {
-            V sum = gram[i][j];
-            FOR(k, j) sum -= gram[i][k] * gram[j][k];
-            gram[i][j] = sum * gram[j][j] * free[i];
-            pivot -= gram[i][j] * gram[i][j];
-            half -= gram[i][j] * cross[j];
+FN void draw_coefficients(V (&gram)[triangle(N)], V (&cross)[N], const V (&free)[N], const V (&mean)[N], const V (&variance)[N],
+                          Keys keys, int slot, V (&coefficients)[N]) {
+    SMALL(i, N) SMALL(j, N) cross[i] -= gram[packed(i, j)] * (real(1) - free[j]) * coefficients[j];
+    SMALL(i, N) {
+        const V precision = real(1) / variance[i];
+        V half = cross[i] + mean[i] * precision, pivot = gram[packed(i, i)] + precision;
+        SMALL(j, N) if (j < i) {
+            V sum = gram[packed(i, j)];
+            SMALL(k, N) if (k < j) sum -= gram[packed(i, k)] * gram[packed(j, k)];
+            gram[packed(i, j)] = sum *= gram[packed(j, j)] * free[i];
+            pivot -= sum * sum, half -= sum * cross[j];
         }
-        gram[i][i] = pick(free[i] > V(), real(1) / root(pivot), V());
-        cross[i] = half * gram[i][i];
+        // The diagonal keeps inverse pivots, and zero for a fixed coefficient, which removes its column.
+        gram[packed(i, i)] = pick(free[i] > V(), real(1) / root(pivot), V());
+        cross[i] = half * gram[packed(i, i)];
     }
-    FOR(i, N) cross[i] += normal_at(key, slot + i);
-    for (int i = N - 1; i >= 0; --i) {
-        const V value = cross[i] * gram[i][i];
-        FOR(j, i) cross[j] -= gram[i][j] * value;
+    SMALL(back, N) {
+        const int i = N - 1 - back;
+        const V value = (cross[i] + normal_at(keys, slot + i)) * gram[packed(i, i)];
+        SMALL(j, N) if (j < i) cross[j] -= gram[packed(i, j)] * value;
         coefficients[i] = pick(free[i] > V(), value, coefficients[i]);
     }
 }
 
-struct Prior {
-    V loading_mean, loading_var, ar_mean, ar_var, dof, scale, loading_dof, lag_decay;
-};
-
-// `products` holds running sums of the products of the path's entries, laid out as a band.
-FN void draw_loadings(Equation& eq, const V* free, const Prior& prior, const V* prior_var, Scratch series,
-                      Scratch path, Scratch products, int periods) {
-    V gram[W][W], cross[W], mean[W];
-    const Crossed crossed = eq.weigh(series, Crossed{path, {}}, periods);
-    FOR(w, W) {
-        cross[w] = crossed.sums[w];
-        mean[w] = w >= S * K ? prior.loading_mean : V();
-        FOR(x, w + 1) gram[w][x] = V();
+ROUTINE void gather_regressions(const Args& args, const Work& work, Group group) {
+    const int columns = work.columns;
+    const int length = padded(columns);
+    EACH_PACK(cell, group.size() * length) {
+        const int place = cell / length, t = cell % length;
+        const Paths paths(work, Node(args, group.begin + place));
+        SMALL(p, BAND) store(work.windows[place * BAND + p], t, paths.window(t - Q, p));
     }
-    FOR(r, Q + 1) {
-        V moments[D][D];
-        FOR(p, D) FOR(q, p + 1) moments[p][q] = V();
-        FOR(side, 2) for (Positions edge(side ? eq.begin(r) : eq.end(r), eq.uses(r)); edge.next();) {
-            const Scratch window = window_of<K, D>(products, edge.at - 1);
-            const V sign = pick(edge.here, splat(side ? -1 : 1), V());
-            FOR(p, D) FOR(q, p + 1) moments[p][q] += sign * window[p * D + p - q];
-        }
-        FOR(p, D) FOR(q, p) moments[q][p] = moments[p][q];
-        for (int a = Q - r; a <= Q; ++a) for (int b = Q - r; b <= Q; ++b) {
-            const V weight = eq.white.taps[r][a] * eq.white.taps[r][b] * eq.white.weight[r] / eq.variance;
-            FOR(w, W) FOR(x, w + 1) gram[w][x] += weight * moments[a * K + w][b * K + x];
+    sync();
+    EACH(item, group.size() * K) {
+        const Matrix windows = work.windows.from(item / K * BAND);
+        const int newest = BAND - K + item % K;
+        const Span<real> products = work.products + (word(item / K) * columns * K + item % K) * BAND;
+        real sums[BAND] = {};
+        FOR(t, columns) {
+            SMALL(d, BAND) sums[d] += windows[newest][t] * windows[larger(newest - d, 0)][t];
+            SMALL(d, BAND) products[t * K * BAND + d] = sums[d];
         }
     }
-    draw_coefficients<W>(gram, cross, free, mean, prior_var, eq.key, LOADING_SLOT, eq.loadings);
+    sync();
+    EACH_PACK(cell, work.rows * SHARE) {
+        const int row = cell / SHARE, place = int(work.owner[row]);
+        if (!group.owns(work.owner[row])) continue;
+        const Equation equation(work, row);
+        const Matrix windows = work.windows.from((place - group.begin) * BAND);
+        const Series values{work.values[row]};
+        V cross[WINDOW] = {};
+        for (int t = cell % SHARE; t < columns; t += SHARE) {
+            values.look_ahead(t);
+            const V weighed = equation.weigh(values, t);
+            SMALL(w, WINDOW) cross[w] += weighed * load(windows[Q * K + w], t);
+        }
+        SMALL(w, WINDOW) put_sum(work, w, cell, cross[w]);
+
+        const int first = int(equation.first), last = int(equation.last), before = smaller(first + Q - 1, last);
+        const Span<real> products = work.products + word(place - group.begin) * columns * K * BAND;
+        const Span<real> end = products + ((last + 1) * K - BAND) * BAND, begin = products + ((before + 1) * K - BAND) * BAND;
+        SMALL(p, BAND) if (p % PARTS == cell % PARTS) {
+            SMALL(q, BAND) if (q <= p) work.moments[packed(p, q)][row] = end[p * BAND + p - q] - begin[p * BAND + p - q];
+            SMALL(r, Q) work.starts[r * BAND + p][row] = first + r <= last ? windows[p][first + r] : 0;
+        }
+    }
+    sync();
 }
 
-// The first Q errors' weighted sum of squares, and the logarithm of the product of their weights.
-FN void score_start(const Equation& eq, const Whitener& white, const V* start, V& squares, V& logs) {
-    V product = splat(1);
-    squares = V();
-    FOR(r, Q) {
-        V shock = V();
-        FOR(j, r + 1) shock += white.taps[r][Q - r + j] * start[j];
-        squares += pick(eq.uses(r), white.weight[r] * shock * shock, V());
-        product *= pick(eq.uses(r), white.weight[r], splat(1));
+ROUTINE void draw_loadings(const Args& args, const Work& work, Group group) {
+    const Prior prior(args.prior);
+    EACH_PACK(row, work.rows) {
+        const Mask live = group.owns(load(work.owner, row));
+        if (!any(live)) continue;
+        V gram[triangle(WINDOW)] = {}, cross[WINDOW], free[WINDOW], mean[WINDOW], variance[WINDOW], loadings[WINDOW];
+        auto filter = [&](int r, int a) { return load(work.filters[packed(r, a)], row); };
+        SMALL(a, Q + 1) SMALL(b, Q + 1) SMALL(w, WINDOW) SMALL(x, WINDOW) if (x <= w)
+            gram[packed(w, x)] += filter(Q, a) * filter(Q, b) * load(work.moments[packed((Q - a) * K + w, (Q - b) * K + x)], row);
+        SMALL(r, Q) {
+            V design[WINDOW] = {};
+            SMALL(a, Q) if (a <= r) SMALL(w, WINDOW) design[w] += filter(r, a) * load(work.starts[r * BAND + (Q - a) * K + w], row);
+            SMALL(w, WINDOW) SMALL(x, WINDOW) if (x <= w) gram[packed(w, x)] += design[w] * design[x];
+        }
+        FOR(l, LANES) {
+            const Node node(args, larger(int(work.owner[row + l]), 0));
+            SMALL(w, WINDOW) lane(variance[w], l) = work.loading_var[w / K][node.own(w % K)];
+        }
+        SMALL(w, WINDOW) {
+            cross[w] = get_sum(work, w, row), mean[w] = splat(prior.mean_of(w));
+            free[w] = load(work.free[w], row), loadings[w] = load(work.loadings[w], row);
+        }
+        draw_coefficients<WINDOW>(gram, cross, free, mean, variance, work.keys_at(row, group.sweep), LOADING_SLOT, loadings);
+        SMALL(w, WINDOW) update(work.loadings[w], row, live, loadings[w]);
     }
-    logs = quick_log(product);
+    sync();
 }
 
-// Draw the autoregression and then the variance of the errors; return their log density.
-FN V draw_error_law(Equation& eq, const V* free, const Prior& prior, Scratch errors, int periods) {
-    V moments[Q + 1][Q + 1], start[Q], time = splat(Q);  // moments[i][j] pairs lags i and j.
-    const V from = eq.begin(Q), to = eq.last;
-    FOR(i, Q + 1) FOR(j, i + 1) moments[i][j] = V();
-    for (int t = Q; t < periods; ++t, time += real(1)) FOR(i, Q + 1) {
-        const V error = pick((time >= from) & (time <= to), errors[t - i], V());
-        FOR(j, i + 1) moments[i][j] += error * errors[t - j];
+// Draw the prior variance of the loadings on each factor at each lag.
+ROUTINE void draw_loading_variances(const Args& args, const Work& work, Group group) {
+    const Prior prior(args.prior);
+    EACH(item, group.size() * WINDOW) {
+        const Node node(args, group.begin + item / WINDOW);
+        const int w = item % WINDOW, s = w / K, own = node.own(w % K);
+        real count = 0, squares = 0;
+        FOR(i, node.n_children()) {
+            const real free = work.free[w][node.child(i)], distance = work.loadings[w][node.child(i)] - prior.mean_of(w);
+            count += free, squares += free * distance * distance;
+        }
+        if (count == 0) continue;
+        const real scale = prior.loading_var * exponential(-prior.lag_decay * logarithm(real(S + 1 - s)));
+        V gamma;
+        if (any(try_gamma(splat((prior.loading_dof + count) / 2), Keys() + branch(work.keys[own], group.sweep), -2 * (s + 1), gamma)))
+            work.loading_var[s][own] = (prior.loading_dof * scale + squares) / (2 * lane(gamma, 0));
     }
-    FOR(r, Q) {
-        start[r] = V();
-        for (Positions p(eq.begin(r), eq.uses(r)); p.next();) start[r] = pick(p.here, errors[p.at], start[r]);
-    }
-    V gram[Q][Q], cross[Q], mean[Q], prior_var[Q], proposal[Q];
-    FOR(i, Q) {
-        cross[i] = moments[i + 1][0] / eq.variance;
-        mean[i] = i == 0 ? prior.ar_mean : V();
-        prior_var[i] = prior.ar_var;
-        proposal[i] = eq.ar[i];
-        FOR(j, i + 1) gram[i][j] = moments[i + 1][j + 1] / eq.variance;
-    }
-    draw_coefficients<Q>(gram, cross, free, mean, prior_var, eq.key, AR_SLOT, proposal);
-    Whitener proposed;
-    proposed.set(proposal);
-    V squares, logs, new_squares, new_logs;
-    score_start(eq, eq.white, start, squares, logs);
-    score_start(eq, proposed, start, new_squares, new_logs);
-    const V gain = (new_logs - logs - (new_squares - squares) / eq.variance) / real(2);
-    const Mask accept = proposed.stationary & (quick_log(uniform_at(eq.key, ACCEPT_SLOT)) < gain);
-    FOR(i, Q) eq.ar[i] = pick(accept, proposal[i], eq.ar[i]);
-    eq.white.set(eq.ar);
+    sync();
+}
 
-    V later = V(), gamma;
-    FOR(i, Q + 1) FOR(j, i + 1)
-        later += real(i == j ? 1 : 2) * eq.white.taps[Q][Q - i] * eq.white.taps[Q][Q - j] * moments[i][j];
-    squares = pick(accept, new_squares, squares) + larger(later, V());
-    const V count = eq.last - eq.first + real(1);
-    const Mask valid = try_gamma((prior.dof + count) / real(2), normal_at(eq.key, GAMMA_SLOT),
-                                 uniform_at(eq.key, GAMMA_SLOT + 1), gamma);
-    eq.variance = pick(valid, (prior.dof * prior.scale + squares) / (real(2) * gamma), eq.variance);
-    const V spread = count * quick_log(real(6.283185307179586) * eq.variance) + squares / eq.variance;
-    return (pick(accept, new_logs, logs) - spread) / real(2);
+// Sum the products of the errors at lags 0 to Q, over the span after its first Q periods.
+ROUTINE void gather_errors(const Args& args, const Work& work, Group group) {
+    const int columns = work.columns;
+    EACH_PACK(cell, work.rows * SHARE) {
+        const int row = cell / SHARE;
+        if (!group.owns(work.owner[row])) continue;
+        const Equation equation(work, row);
+        const Matrix windows = work.windows.from((int(work.owner[row]) - group.begin) * BAND);
+        const Series values{work.values[row]};
+        V sums[triangle(Q + 1)] = {};
+        for (int t = cell % SHARE; t < columns; t += SHARE) {
+            const Mask inside = (positions(t) >= equation.first + Q) & (positions(t) <= equation.last);
+            V errors[Q + 1];
+            values.look_ahead(t);
+            SMALL(a, Q + 1) {
+                errors[a] = values(t - a);
+                SMALL(w, WINDOW) errors[a] -= equation.loadings[w] * load(windows[(Q - a) * K + w], t);
+                errors[a] = pick(inside, errors[a], V());
+            }
+            SMALL(a, Q + 1) SMALL(b, Q + 1) if (b <= a) sums[packed(a, b)] += errors[a] * errors[b];
+        }
+        SMALL(k, triangle(Q + 1)) put_sum(work, k, cell, sums[k]);
+        for (int r = cell % PARTS; r < Q; r += PARTS) {
+            const int t = int(smaller(equation.first + r, equation.last));
+            real error = values[t];
+            SMALL(w, WINDOW) error -= equation.loadings[w] * windows[Q * K + w][t];
+            work.starts[r][row] = error;
+        }
+    }
+    sync();
+}
+
+// Propose an autoregression from the regression on lags, accept it by the density of the start, and draw the variance.
+ROUTINE void draw_error_dynamics(const Args& args, const Work& work, Group group) {
+    const Prior prior(args.prior);
+    EACH_PACK(row, work.rows) {
+        const Mask live = group.owns(load(work.owner, row));
+        if (!any(live)) continue;
+        const Keys keys = work.keys_at(row, group.sweep);
+        const V old = load(work.variance, row), count = load(work.last, row) - load(work.first, row) + real(1);
+        V sums[triangle(Q + 1)], gram[triangle(Q)], cross[Q], free[Q], mean[Q], prior_var[Q], ar[Q], proposal[Q], start[Q];
+        SMALL(k, triangle(Q + 1)) sums[k] = get_sum(work, k, row);
+        SMALL(a, Q) {
+            cross[a] = sums[packed(a + 1, 0)] / old, mean[a] = splat(a ? 0 : prior.ar_mean), prior_var[a] = splat(prior.ar_var);
+            free[a] = load(work.free[WINDOW + a], row), start[a] = load(work.starts[a], row);
+            ar[a] = proposal[a] = load(work.ar[a], row);
+            SMALL(b, Q) if (b <= a) gram[packed(a, b)] = sums[packed(a + 1, b + 1)] / old;
+        }
+        draw_coefficients<Q>(gram, cross, free, mean, prior_var, keys, AR_SLOT, proposal);
+        const Whitener proposed(proposal);
+        V squares, logs, new_squares, new_logs;
+        Whitener(ar).score(start, count, squares, logs), proposed.score(start, count, new_squares, new_logs);
+        const V gain = (new_logs - logs - (new_squares - squares) / old) / real(2);
+        const Mask accept = proposed.stationary & (quick_logarithm(uniform_at(keys, ACCEPT_SLOT)) < gain);
+
+        V taps[Q + 1] = {splat(1)}, later = V(), gamma;
+        SMALL(a, Q) taps[a + 1] = -pick(accept, proposal[a], ar[a]), update(work.ar[a], row, live, -taps[a + 1]);
+        SMALL(a, Q + 1) SMALL(b, Q + 1) later += taps[a] * taps[b] * sums[packed(a, b)];
+        squares = pick(accept, new_squares, squares) + larger(later, V());
+        const Mask valid = try_gamma((prior.dof + count) / real(2), keys, GAMMA_SLOT, gamma);
+        const V variance = pick(valid, (prior.dof * prior.scale + squares) / (real(2) * gamma), old);
+        const V spread = count * quick_logarithm(real(6.283185307179586) * variance) + squares / variance;
+        const V density = (pick(accept, new_logs, logs) - spread) / real(2);
+        update(work.variance, row, live, variance), update(work.density, row, live, density);
+        update(work.evidence, row, live, load(work.evidence, row) + density);
+    }
+    sync();
+}
+
+FN void draw_equations(const Args& args, const Work& work, Group group) {
+    gather_regressions(args, work, group);
+    draw_loadings(args, work, group);
+    if (Prior(args.prior).loading_dof > 0) draw_loading_variances(args, work, group);
+    gather_errors(args, work, group);
+    draw_error_dynamics(args, work, group);
 }

@@ -1,74 +1,45 @@
-// Gaussian paths with a banded precision A; see `sampler.py`. A path has STRIDE entries per period,
-// and a band keeps A[i][i - d] at [i * WIDTH + d]. The window of period t is the WIDTH entries that end with
-// its own.
+// Exact draws from a Gaussian with a banded precision (Rue 2001; Chan and Jeliazkov 2009), as in sampler.py.
+//
+//   A = L D L'   the precision, with ones on the diagonal of L
+//   right        b, which is A times the mean
+//   half         inverse(L) b
+//
+// The draw is inverse(L') (inverse(D) half + noise / sqrt(D)). The recursion is serial, so X is a number or a pack, and
+// threads or lanes take different problems. Call `eliminate` for each entry in order, and then `draw` in reverse.
 
-// Visits the distinct values that a whole number takes in the live lanes. They mostly share one.
-struct Positions {
-    V position;
-    Mask left, here;
-    int at;
+template <int WIDTH, class X> struct BandedDraw {
+    // An entry keeps 1 / D, its row of L from the diagonal outwards, and these two.
+    static constexpr int HALF = WIDTH, DRAW = WIDTH + 1, KEPT = WIDTH + 2;
+    Span<X> cells;
+    int stride;  // between one problem's numbers
 
-    FN Positions(V numbers, Mask live) : position(numbers), left(live) {}
-    FN bool next() {
-        if (!any(left)) return false;
-        V candidates = pick(left, position, splat(-1));
-        real top = -1;
-        FOR(l, LANES) top = lane(candidates, l) > top ? lane(candidates, l) : top;
-        at = int(top);
-        here = left & (position == splat(top));
-        left = left & (position != splat(top));
-        return true;
+    // The room that a problem needs.
+    static FN word numbers(int entries) { return word(entries + WIDTH - 1) * KEPT; }
+
+    FN BandedDraw(Span<X> memory, int problems) : cells(memory), stride(ON_CUDA ? problems : 1) {
+        FOR(i, WIDTH - 1) FOR(k, KEPT) at(-1 - i, k) = X();
+    }
+    FN X& at(int entry, int k) const { return cells[(word(entry + WIDTH - 1) * KEPT + k) * stride]; }
+
+    // Take A[i][i - d] from row[d], and return D[i]. An entry that is not `open` is known to be zero; its D is one.
+    template <class Flags> FN X eliminate(int i, X (&row)[WIDTH], X right, X noise, Flags open) const {
+        X pivot = row[0];
+        UNROLLED(step, WIDTH - 1) {
+            const int d = WIDTH - 1 - step;
+            UNROLLED(k, step) row[d] -= row[WIDTH - 1 - k] * at(i - d, step - k);
+            const X lower = pick(open, row[d] * at(i - d, 0), X());
+            pivot -= row[d] * lower, right -= lower * at(i - d, HALF);
+            at(i, d) = lower;
+        }
+        const X inverse = pick(open, real(1) / pivot, X());
+        at(i, 0) = inverse, at(i, HALF) = pick(open, right, X());
+        at(i, DRAW) = pick(open, right * inverse + noise * root(inverse), X());
+        return pick(open, pivot, splat<X>(1));
+    }
+
+    FN X draw(int i) const {
+        const X value = at(i, DRAW);
+        UNROLLED(d, WIDTH - 1) at(i - 1 - d, DRAW) -= at(i, d + 1) * value;
+        return value;
     }
 };
-
-template <int STRIDE, int WIDTH> FN Scratch window_of(Scratch band, int period) {
-    return band + word((period + 1) * STRIDE - WIDTH) * WIDTH;
-}
-
-// Add weight * taps taps' over the window of every period from `from` on. `accumulate` completes the sum, so
-// the cost does not grow with the number of periods. The band needs room for one period past its end.
-template <int STRIDE, int WIDTH> FN void add_onwards(Scratch band, const V* taps, V weight, V from, Mask live) {
-    for (Positions start(from, live); start.next();) {
-        const Scratch window = window_of<STRIDE, WIDTH>(band, start.at);
-        FOR(p, WIDTH) {
-            const V scaled = pick(start.here, weight * taps[p], V());
-            FOR(q, p + 1) window[p * WIDTH + p - q] += scaled * taps[q];
-        }
-    }
-}
-
-template <int STRIDE, int WIDTH> FN void accumulate(Scratch band, int periods) {
-    FOR(i, (periods - 1) * STRIDE * WIDTH) band[i + STRIDE * WIDTH] += band[i];
-}
-
-// Turn the vector b in `path` into a draw, and the band into its Cholesky factor. The first WIDTH - 1 entries
-// must be known. On entry `shocks` holds standard normal numbers, and `unknown` is zero for known entries.
-template <int WIDTH> FN void draw_banded(Scratch band, Scratch path, Scratch shocks, Scratch unknown, int size) {
-    FOR(i, WIDTH - 1) {
-        FOR(d, WIDTH) band[i * WIDTH + d] = V();
-        path[i] = V();
-    }
-    // The diagonal keeps inverse pivots, and zero for a known entry, which removes its column.
-    for (int i = WIDTH - 1; i < size; ++i) {
-        const Mask open = unknown[i] > V();
-        V row[WIDTH], pivot = band[i * WIDTH], half = path[i];
-#pragma unroll
-        for (int d = WIDTH - 1; d > 0; --d) {
-            const Scratch above = band + (i - d) * WIDTH;
-            V sum = band[i * WIDTH + d];
-            for (int e = WIDTH - 1; e > d; --e) sum -= row[e] * above[e - d];
-            row[d] = pick(open, sum * above[0], V());
-            band[i * WIDTH + d] = row[d];
-            pivot -= row[d] * row[d];
-            half -= row[d] * path[i - d];
-        }
-        const V inverse = pick(open, real(1) / root(pivot), V());
-        band[i * WIDTH] = inverse;
-        path[i] = pick(open, half * inverse, V());
-    }
-    for (int i = size - 1; i >= WIDTH - 1; --i) {
-        const V value = (path[i] + shocks[i]) * band[i * WIDTH];
-        path[i] = value;
-        for (int d = 1; d < WIDTH; ++d) path[i - d] -= band[i * WIDTH + d] * value;
-    }
-}
