@@ -373,10 +373,11 @@ def test_runs_on_uk_data_whole_and_wide(data_dir, periods):
     assert all(table.notna().all().all() for table in fit.to_frames().values())
 
 
-def test_a_batch_split_into_passes_equals_it_fitted_whole(monkeypatch):
+@pytest.mark.parametrize("module", ["common.base", "subspace.model"])
+def test_a_batch_split_into_passes_equals_it_fitted_whole(monkeypatch, module):
     data, model = factor_panels(40, 30, 4, missing=0), Subspace(2, 2)
     data[35, 3, 1], data[2, :, 0] = torch.nan, 1.0
     whole = model.fit(data, device="cpu")
-    monkeypatch.setattr("torchfactor.models.common.base.slice_size", lambda *_, multiple: multiple)
+    monkeypatch.setattr(f"torchfactor.models.{module}.slice_size", lambda *_, multiple: multiple)
     assert_same_fit(model.fit(data, device="cpu"), whole)
     assert_same_fit(model.fit(data[3:35], device="cpu"), whole[3:35])

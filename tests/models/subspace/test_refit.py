@@ -11,11 +11,11 @@ def test_refit_starts_nearer_to_the_same_estimate_and_revives_a_failed_panel():
     earlier = DATA[:, :148].clone()
     earlier[1, 0, 0] = torch.inf
     model = Subspace(1, tol=1e-14)
-    warm, cold = model.fit(earlier, backend="tensor").refit(DATA), model.fit(DATA, backend="tensor")
+    warm, cold = model.fit(earlier).refit(DATA), model.fit(DATA)
     assert_close(warm.imputed, cold.imputed, atol=1e-3, rtol=0)
     steps = [[], []]
     cold[0].refit(DATA[0], callback=lambda progress: steps[0].append(float(progress.objective)))
-    model.fit(DATA[0], backend="tensor", callback=lambda progress: steps[1].append(float(progress.objective)))
+    model.fit(DATA[0], callback=lambda progress: steps[1].append(float(progress.objective)))
     assert abs(steps[0][0] - steps[1][-1]) < abs(steps[1][0] - steps[1][-1])
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfactor.core.eigen import refine_basis
 from torchfactor.core.linalg import orthonormalise
@@ -68,9 +69,11 @@ def complete(
     if not (panels.fused and kernels.suits(panels.values, method)):
         outcome = iterate(step, problem, first, distance=movement, **limits)
         return outcome.state.completed, outcome.n_iter, outcome.status
+    # Loadings of zero stay zero, so an even number of factors serves the odd one below it, and saves a compilation.
+    even = pad(first.innovations.loadings, (0, first.innovations.loadings.shape[-1] % 2))
     completed, variates, loadings, noise = (
         tensor.clone(memory_format=torch.contiguous_format)
-        for tensor in (first.completed, first.variates.mT, first.innovations.loadings.mT, first.innovations.noise)
+        for tensor in (first.completed, first.variates.mT, even.mT, first.innovations.noise)
     )
     constants, sizes = kernels.layout(completed, method, variates.shape[1])
     n_iter, status = kernels.EM.iterate(

@@ -11,6 +11,7 @@ from torchfactor.core.errors import OptionError, TorchfactorWarning
 from torchfactor.core.limits import check_cells
 from torchfactor.core.loop import Callback
 from torchfactor.core.options import require_choice, require_flag, require_int, require_real
+from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.common.base import Context, Model
 from torchfactor.models.common.dating import warn_if_periods_skipped
@@ -68,7 +69,8 @@ class Subspace(Model[SubspaceFit]):
     max_factors: int = 8
     significance: float = 0.05
 
-    _numbers_per_cell = 0.5
+    # The kernels keep one panel in cache, so this only bounds a launch. Work in tensors is sliced further.
+    _numbers_per_cell = 0.125
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -147,7 +149,7 @@ class Subspace(Model[SubspaceFit]):
             or not (context.fused and kernels.suits(data, method))
             or not (moments.balanced or (moments.counts == lengths[:, None]).all())
         ):
-            return super()._estimate_screened(moments, context)
+            return self._estimate_in_slices(moments, context)
         ridge, count = data.new_full((len(data),), self.ridge), int(self.n_factors)
         given = {"mean": sample.mean, "scale": sample.scale, "lengths": lengths, "ridge": ridge}
         return self._assembled(
@@ -158,6 +160,19 @@ class Subspace(Model[SubspaceFit]):
             ridge=ridge,
             _fills=data.new_zeros(()).expand_as(data),
         )
+
+    def _estimate_in_slices(self, moments: Moments, context: Context) -> SubspaceFit:
+        """On a CPU, take as many panels at a time as stay in cache when stacked."""
+        data, parts = context.sample.data, []
+        size = len(data)
+        if data.device.type == "cpu" and context.callback is None:
+            size = slice_size(data[0].numel() * (self.past + self.future), data.device, multiple=16)
+        emptied: dict[str, Any] = {"sample": None}
+        for first in range(0, len(data), size):
+            own, sample, carried = take((moments, context.sample, context.carried), slice(first, first + size))
+            fit = super()._estimate_screened(own, replace(context, sample=sample, carried=carried))
+            parts.append(replace(fit, **emptied))
+        return replace(self._joined(parts), sample=context.sample)
 
     def _estimate(self, panels: Panels, context: Context) -> SubspaceFit:
         values, lengths, method = panels.values, panels.lengths, self._method

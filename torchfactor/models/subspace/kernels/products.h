@@ -54,8 +54,8 @@ ROUTINE void self_product(Matrix out, Table<const real> x, int depth, int size, 
 
 // out (rows, columns) = a (rows, depth) x b (columns, depth)'. The padding must be zero in one factor and finite in
 // the other, whose rows may therefore overlap.
+template <int TALL = 2>
 ROUTINE void row_products(Matrix out, Table<const real> a, Table<const real> b, int rows, int columns, int depth) {
-    constexpr int TALL = 2;
     const int packs = padded(columns) / LANES;
     EACH(tile, (rows + TALL - 1) / TALL * packs) {
         const int top = tile / packs * TALL, first = tile % packs * LANES;

@@ -75,7 +75,7 @@ template <> struct Regression<0> {
         const int deep = larger(32, 2 * (DEEP / x.series));  // So many periods stay in a CPU's first cache.
         int top = last;
         do {
-            multiply<ON_CUDA ? 4 : 5, ON_CUDA ? 2 : 3>(lagged, transposed(x.from(top)), x.from(top), x.series, blocks * x.series,
+            multiply<ON_CUDA ? 4 : 5, ON_CUDA ? 2 : 5>(lagged, transposed(x.from(top)), x.from(top), x.series, blocks * x.series,
                                                       smaller(deep, rows - top), top == last ? SET : ADD);
         } while ((top += smaller(deep, rows)) < rows);
     }

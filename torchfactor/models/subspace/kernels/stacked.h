@@ -18,18 +18,35 @@ struct Shape {
 
 struct Stacked : Shape {
     Span<real> cells;  // with zeros for the `past` periods before the sample, and for a pack after it
+    Span<real> centre, shrink;  // of each series, and then of the first few again
 
-    FN Stacked(const Shape& shape, Arena& arena) : Shape(shape), cells(arena.claim(word(past + periods) * series + LANES)) {}
+    FN Stacked(const Shape& shape, Arena& arena)
+        : Shape(shape), cells(arena.claim(word(past + periods) * series + 2 * LANES)), centre(arena.claim(series + LANES)),
+          shrink(arena.claim(series + LANES)) {}
 
     // A row for each period from this one on. The end of a row is followed by the next period, not by zeros.
     FN Matrix from(int period) const { return rows_of(cells + word(past + period) * series, series); }
 
-    // Missing cells count as zero.
+    // Missing cells count as zero. The data are laid out alike, so packs run on from one period into the next.
     ROUTINE void read(const Panel& panel) const {
-        const Matrix x = from(0);
-        const int n = series;
+        const Span<const real> data = panel.data;
+        const Span<real> x = from(0).cells, centre = this->centre, shrink = this->shrink;
+        const int n = series, count = panel.periods * n, step = TEAM * LANES % n;
+        EACH(i, n + LANES) {
+            const int own = i < n ? i : i % n;
+            centre[i] = panel.mean.given() ? panel.mean[own] : 0;
+            shrink[i] = panel.scale.given() ? 1 / panel.scale[own] : 1;
+        }
         EACH(i, regressors()) cells[i] = 0;
-        EACH(i, LANES) x[panel.periods][i] = 0;
-        panel.read([=](int t, int i, V pack) { store(x[t], i, n, pick(pack == pack, pack, V())); });
+        sync();
+        const real missing = not_a_number();
+        int i = rank() * LANES % n;
+        EACH_PACK(cell, count + LANES) {
+            prefetch(data, cell + 256);
+            const V value = (load(data, cell, count, missing) - load(centre, i)) * load(shrink, i);
+            store(x, cell, pick(value == value, value, V()));
+            i += i + step < n ? step : step - n;
+        }
+        sync();
     }
 };

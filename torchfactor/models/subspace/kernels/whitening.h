@@ -35,7 +35,7 @@ struct Root {
         const int step = triangular && !ON_CUDA ? TALL : size;
         for (int top = 0; top < size; top += step) {
             const int end = smaller(top + step, size);
-            multiply<TALL>(out.from(top), plain(matrix.from(top)), x, end - top, columns, end);
+            multiply<TALL, ON_CUDA ? 2 : 4>(out.from(top), plain(matrix.from(top)), x, end - top, columns, end);
         }
     }
 };
