@@ -32,11 +32,24 @@ def _cluster():
         Partitions(_panels(), start, 3, least, Streams.seeded(0, 1)).draw(torch.arange(3), torch.tensor([3, 1, 2]), 0)
 
 
-TINY = {"fit_grouped": _fit, "embed_series": _cluster, "cluster_series": _cluster}
+def _restart():
+    """Noise has no clear-cut groups. Starts 1 to 4 are new clusterings, and the fifth deals series out."""
+    data = Streams.seeded(0, 3).normal(21, 27)
+    data[:, :5, ::4] = torch.nan
+    model = GroupedFactor(3, 1, 2, n_starts=6, max_iter=1)
+    model.fit([data[0], data[1, :17], data[2]], device="cpu")
+
+
+def _with_doubtful_panels():
+    """One or two in 500 panels are not clear-cut, so any large batch goes through all the further starts."""
+    return (GroupedDesign().simulate(Streams.seeded(0, [0, 138, 234])).data,)
+
+
+TINY = {"restart_grouped": _restart, "fit_grouped": _fit, "embed_series": _cluster, "cluster_series": _cluster}
 BUDGETS = [
     Budget(
         "grouped",
-        lambda: (GroupedDesign().simulate(Streams.seeded(0, 2)).data,),
+        _with_doubtful_panels,
         GroupedFactor().fit,
         launches=1500,
         host_reads=None,

@@ -288,8 +288,11 @@ def test_the_kernel_clusters_as_the_tensor_path_does(seed, start, least, number)
 
 
 def test_launches_of_one_step_give_the_same_fit(monkeypatch):
-    data, model = simulate(2).data, GroupedFactor(n_starts=2)
+    """The further starts then leave their kernel, and are chosen and kept as on the tensor path."""
+    data, model = simulate(3, n_periods=40, group_size=12).data, GroupedFactor(n_starts=22)
     whole = model.fit(data, device="cpu")
+    early = GroupedFactor(n_starts=5).fit(data, device="cpu")
+    assert (whole.pic_table < early.pic_table - 1e-4).any()
     monkeypatch.setitem(WORK_PER_LAUNCH, "cpu", 1)
     assert_same_fit(model.fit(data, device="cpu"), whole, tolerance=0)
 

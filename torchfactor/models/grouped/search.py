@@ -11,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfactor.core.kernels.kernel import steps_per_launch
 from torchfactor.core.random import Streams
 from torchfactor.core.trees import concatenate, put, take
 from torchfactor.models.common.components import principal_components
 from torchfactor.models.grouped.separation import completed_likelihoods, naming_cost
 from torchfactor.models.grouped.starts import Partitions, match_ranks, merged, shared_directions
-from torchfactor.models.grouped.state import Candidates, Pool, State, firmness, leading
-from torchfactor.models.grouped.step import assess, converge, warm
+from torchfactor.models.grouped.state import Assessment, Candidates, Pool, State, firmness, leading
+from torchfactor.models.grouped.step import MOST_ROUNDS, RESTART, assess, converge, kernel_arguments, warm
 
 # Every candidate is first fitted roughly. Those then within a share of their panel's best PIC get the further
 # starts, or are fitted closely.
@@ -25,6 +26,8 @@ ROUGH_TOL, CLOSE_TOL, SCALE_TOL = 2e-3, 1e-4, 1e-2
 NEAR_FOR_STARTS, NEAR_FOR_CLOSE = 0.05, 0.01
 WARMING_STEPS = 3
 STARTS_BEFORE_PRUNING = 4
+# A further start takes about this many steps, and the random numbers of so many starts are uploaded together.
+USUAL_STEPS, STARTS_AT_ONCE = 8, 16
 # Groups are clear-cut, and need no further starts, when this share of the series has this firmness.
 CLEAR_SHARE, CLEAR_FIRMNESS = 0.97, 0.15
 # PICs this close are equal, and the earlier, simpler candidate wins.
@@ -73,10 +76,7 @@ class Fitted(NamedTuple):
     state: State
     pic: Tensor  # (batch,) infinite where the fit broke down
     clear: Tensor  # (batch,) whether the groups are clear-cut
-
-    @property
-    def n_groups(self) -> Tensor:
-        return (self.candidates.high[:, 1:] > 0).sum(1)
+    n_groups: Tensor  # (batch,)
 
     @property
     def n_common(self) -> Tensor:
@@ -106,7 +106,7 @@ class Search:
         )
         self.scale = panels.values.new_zeros(len(panels.values))
         self.in_sample = panels.in_sample()
-        self.first_draws = self._draws(0)
+        self.first_draws = self._draws(0).to(self.scale.device)
         self.most_groups = torch.full_like(panels.lengths, space.groups[-1])
         if self.start == "kmeans" and space.common[-1]:
             count = min(space.common[-1], panels.values.shape[1])
@@ -247,16 +247,21 @@ class Search:
     def _restart(self, fitted: Fitted, wanted: Tensor, starts: range) -> bool:
         """Try further starts for the `wanted` panels where they may matter; return whether any did better."""
         panel = fitted.candidates.panel
-        settled = fitted.clear[self._best(fitted)] | ~wanted
+        leaders = self._best(fitted)
+        settled, lowest = fitted.clear[leaders] | ~wanted, fitted.pic[leaders]
         doubtful = ~settled[panel] & (fitted.n_groups > 1)
         changed = False
         for number in starts:
-            # As the starts go by, less is left to gain, so fewer candidates get them.
-            near = self._near(fitted, max(NEAR_FOR_CLOSE, NEAR_FOR_STARTS * min(1, 4 / number)))
+            near = self._near(fitted, _share_for_start(number))
             near = near[doubtful[near]]
             if not len(near):
                 break
             best = take(fitted, near)
+            if self.pool.panels.fused and self._fits_one_launch(best):
+                again = self._restart_by_kernel(best, lowest[best.candidates.panel], range(number, starts.stop))
+                changed |= bool((again.pic < fitted.pic[near]).any())
+                put(fitted, near, again)
+                break
             groups = self.partitions.vary(panel[near], best.n_groups, best.state.groups, number)
             state = State(self._noise(panel[near], number), groups, best.state.ranks)
             state.factors[:, 0] = best.state.factors[:, 0]
@@ -265,6 +270,30 @@ class Search:
             put(fitted, near[better], take(again, better))
             changed |= len(better) > 0
         return changed
+
+    def _fits_one_launch(self, best: Fitted) -> bool:
+        work = kernel_arguments(self.pool, best.candidates, best.state)["work"]
+        return steps_per_launch(work, len(best.pic), best.pic.device) >= USUAL_STEPS
+
+    def _restart_by_kernel(self, best: Fitted, rival: Tensor, starts: range) -> Fitted:
+        """Do what `_restart` does in a launch for each start. `rival` (batch,) is the lowest PIC of the panel."""
+        panel, n_groups, state = best.candidates.panel, best.n_groups, best.state
+        residuals = rival.new_zeros(*state.groups.shape, state.ranks.shape[1] - 1)
+        given = kernel_arguments(self.pool, best.candidates, state) | state._asdict()
+        given |= {"rival": rival, "residuals": residuals, "panels": panel, "n_candidates": len(panel), "tie": TIE}
+        given |= {"least_size": self.partitions.least_size, "max_iter": MOST_ROUNDS, "tol": ROUGH_TOL}
+        given["work"] *= USUAL_STEPS
+        pic, earlier = best.pic.clone(), torch.empty_like(best.pic)
+        for first in range(0, len(starts), STARTS_AT_ONCE):
+            numbers = starts[first : first + STARTS_AT_ONCE]
+            noises = torch.cat([self._draws(number) for number in numbers]).to(panel.device)
+            deals = torch.stack([self.partitions.deal(number) for number in numbers]).to(panel.device)
+            for number, noise, deal in zip(numbers, noises, deals, strict=True):
+                fresh = self.partitions.draw(panel, n_groups, number) if self.partitions.is_fresh(number) else None
+                pic, earlier, near = earlier, pic, _share_for_start(number)
+                RESTART(pic=pic, earlier=earlier, fresh=fresh, noise=noise, deal=deal, near=near, **given)
+        clear = self._clear(best.candidates, Assessment(state, residuals[:, :0], residuals), n_groups)
+        return best._replace(pic=pic, clear=clear.where(pic < best.pic, best.clear))
 
     def _candidates(self, panel: Tensor, n_groups: Tensor, n_common: int) -> Candidates:
         present = leading(n_groups + 1, len(self.space.high) + 1)
@@ -283,10 +312,10 @@ class Search:
     def _draws(self, number: int) -> Tensor:
         """Draw a start's random factors (1, blocks, time, width) period by period, so that padding changes none."""
         shape = (self.in_sample.shape[1], len(self.space.high) + 1, self.space.width)
-        return self.streams.fork(f"factors {number}").normal(*shape).transpose(1, 2).contiguous().to(self.scale.device)
+        return self.streams.fork(f"factors {number}").normal(*shape).transpose(1, 2).contiguous()
 
     def _noise(self, panel: Tensor, number: int = 0) -> Tensor:
-        return (self._draws(number) if number else self.first_draws) * self.in_sample[panel, None]
+        return (self._draws(number).to(panel.device) if number else self.first_draws) * self.in_sample[panel, None]
 
     def _perturbed(self, state: State, panel: Tensor) -> State:
         """Add a trace of noise to the groups' factors: a column that is zero would stay so."""
@@ -312,9 +341,17 @@ class Search:
 
     def _fit(self, candidates: Candidates, state: State, warming: int, tol: float) -> Fitted:
         found, pic = converge(self.pool, candidates, state, warming, tol)
+        n_groups, pic = candidates.high[:, 1:].count_nonzero(1), pic.nan_to_num(torch.inf, torch.inf)
+        return Fitted(candidates, found.state, pic, self._clear(candidates, found, n_groups), n_groups)
+
+    def _clear(self, candidates: Candidates, found: Assessment, n_groups: Tensor) -> Tensor:
         firm = firmness(found, self.pool.panels.squares[candidates.panel]) >= CLEAR_FIRMNESS
-        clear = (firm.sum(1) >= CLEAR_SHARE * firm.shape[1]) & (candidates.high[:, 2:] > 0).any(1)
-        return Fitted(candidates, found.state, pic.nan_to_num(torch.inf, torch.inf), clear)
+        return (firm.sum(1) >= CLEAR_SHARE * firm.shape[1]) & (n_groups > 1)
+
+
+def _share_for_start(number: int) -> float:
+    """As the starts go by, less is left to gain, so only candidates ever nearer to the lowest PIC get them."""
+    return max(NEAR_FOR_CLOSE, NEAR_FOR_STARTS * min(1, 4 / number))
 
 
 def _lowest(values: Tensor, panel: Tensor, size: int) -> Tensor:

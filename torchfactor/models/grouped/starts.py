@@ -58,7 +58,7 @@ class Partitions:
     def draw(self, panel: Tensor, n_groups: Tensor, number: int) -> Tensor:
         """Return the start with this number (batch, series), for panels (batch,) and their numbers of groups."""
         _, series, dimensions = self.points.shape
-        groups = panel.new_zeros(len(panel), series)
+        groups = panel.new_empty(len(panel), series)
         extra = 1 + (number - 1) % _EXTRA_DIMENSIONS if number else 0
         tries = _FIRST_TRIES if self.spectral and not number else 1
         draws = self.streams.fork(f"start {number}").uniform(tries * self.most_groups)[0].to(panel.device)
@@ -73,6 +73,7 @@ class Partitions:
             work = series * dimensions * self.most_groups * tries * _LLOYD_STEPS
             KMEANS(panel=panel, count=n_groups, groups=groups, points=self.points.mT, draws=draws, work=work, **given)
             return groups
+        groups.zero_()
         for count in n_groups[n_groups > 1].unique().tolist():
             members = n_groups == count
             distinct, copies = panel[members].unique(return_inverse=True)
@@ -83,12 +84,21 @@ class Partitions:
 
     def vary(self, panel: Tensor, n_groups: Tensor, groups: Tensor, number: int) -> Tensor:
         """Return a further start: a new clustering, or the best `groups` so far with half the series reassigned."""
-        if number <= _EXTRA_DIMENSIONS or number % 3 == 0:
+        if self.is_fresh(number):
             return self.draw(panel, n_groups, number)
-        chosen, draws = self.streams.fork(f"deal {number}").uniform(2, groups.shape[1])[0].to(groups.device)
+        chosen, draws = self.deal(number).to(groups.device)
         varied = (draws * n_groups[:, None]).long().minimum(n_groups[:, None] - 1).where(chosen < 0.5, groups)
         large = membership(varied, self.most_groups).sum(1) >= self.least_size
         return varied.where((large.sum(1) == n_groups)[:, None], groups)
+
+    @staticmethod
+    def is_fresh(number: int) -> bool:
+        """Say whether the further start with this number is a new clustering."""
+        return number <= _EXTRA_DIMENSIONS or number % 3 == 0
+
+    def deal(self, number: int) -> Tensor:
+        """Draw the numbers (2, series) that decide whether each series is reassigned, and where to."""
+        return self.streams.fork(f"deal {number}").uniform(2, self.points.shape[1])[0]
 
     def _cluster(self, points: Tensor, draws: Tensor, extra: int) -> Tensor:
         count = draws.shape[1]

@@ -8,25 +8,38 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfactor.core.kernels.kernel import IterativeKernel
+from torchfactor.core.kernels.kernel import IterativeKernel, Kernel
 from torchfactor.core.loop import Callback, Outcome, iterate, relative_change
 from torchfactor.core.slicing import slice_size
 from torchfactor.core.trees import in_slices
 from torchfactor.models.grouped.state import Assessment, Candidates, Pool, State, criterion
 from torchfactor.models.grouped.tensor import advance
 
+_CANDIDATE = ("panel:word", "low:word", "high:word", "smallest:word", "scale")
+_TABLES: tuple[str, ...] = ("lengths:word", "order:word", "gapped:word", "squares")
+_TABLES += ("by_period", "by_series", "gaps_by_period", "gaps_by_series")
+_SIZES = ("periods", "series", "n_groups", "width", "wide_row", "long_row", "most_gapped")
 FIT = IterativeKernel(
     "fit_grouped",
     "models/grouped/kernels/fit.h",
-    reads=("start_factors", "start_groups:word", "panel:word", "low:word", "high:word", "smallest:word", "scale"),
+    reads=("start_factors", "start_groups:word", *_CANDIDATE),
     writes=("factors", "groups:word", "ranks:word", "loadings", "residuals", "pic"),
-    tables=(
-        *("lengths:word", "order:word", "gapped:word", "squares"),
-        *("by_period", "by_series", "gaps_by_period", "gaps_by_series"),
-    ),
-    sizes=("periods", "series", "n_groups", "width", "wide_row", "long_row", "most_gapped"),
+    tables=_TABLES,
+    sizes=_SIZES,
     settings=("move", "warming", "improve_last"),
     shared_bytes=8192,
+)
+RESTART = Kernel(
+    "restart_grouped",
+    "models/grouped/kernels/restart.h",
+    reads=("rival", "fresh:word", *_CANDIDATE),
+    writes=("factors", "groups:word", "ranks:word", "residuals", "pic"),
+    tables=(*_TABLES, "panels:word", "earlier", "noise", "deal"),
+    sizes=_SIZES,
+    settings=("n_candidates", "least_size", "max_iter"),
+    numbers=("near", "tol", "tie"),
+    shared_bytes=8192,
+    trial={"max_iter": 2},
 )
 MOST_ROUNDS = 50
 
@@ -101,6 +114,27 @@ def _in_parts(pool: Pool, candidates: Candidates, state: State, move: bool) -> t
     return found, improved, criterion(pool, candidates, found.state, squares)
 
 
+def kernel_arguments(pool: Pool, candidates: Candidates, state: State) -> dict[str, Any]:
+    """Return what kernels/candidate.h reads, and the `work` of one step."""
+    layout = pool.layout
+    assert layout is not None
+    (_, blocks, periods, width), series = state.factors.shape, state.groups.shape[1]
+    most_gapped = layout.gaps_by_period.shape[-1]
+    return {
+        **candidates._asdict(),
+        **layout._asdict(),
+        "lengths": pool.panels.lengths,
+        "periods": periods,
+        "series": series,
+        "n_groups": blocks - 1,
+        "width": width,
+        "wide_row": layout.by_period.shape[-1],
+        "long_row": layout.by_series.shape[-1],
+        "most_gapped": most_gapped,
+        "work": periods * blocks * width * (series + width * most_gapped),
+    }
+
+
 def _by_kernel(
     pool: Pool,
     candidates: Candidates,
@@ -114,8 +148,7 @@ def _by_kernel(
     callback: Callback | None = None,
 ) -> tuple[Outcome[Assessment], Tensor]:
     """Run the kernel. With `improve_last` it gives only the state, and only `assess` gets loadings."""
-    assert pool.layout is not None
-    (batch, blocks, periods, width), series, layout = state.factors.shape, state.groups.shape[1], pool.layout
+    (batch, blocks, _, width), series = state.factors.shape, state.groups.shape[1]
     new, assessed = state.factors.new_empty, not improve_last
     result = State(
         new(state.factors.shape), state.groups.new_empty(batch, series), state.groups.new_empty(batch, blocks)
@@ -126,26 +159,16 @@ def _by_kernel(
     n_iter, status = FIT.iterate(
         start_factors=state.factors,
         start_groups=state.groups,
-        **candidates._asdict(),
-        **layout._asdict(),
+        **kernel_arguments(pool, candidates, state),
         **result._asdict(),
-        lengths=pool.panels.lengths,
         loadings=found.loadings if loaded else None,
         residuals=found.residuals if assessed else None,
         pic=pic,
-        periods=periods,
-        series=series,
-        n_groups=blocks - 1,
-        width=width,
-        wide_row=layout.by_period.shape[-1],
-        long_row=layout.by_series.shape[-1],
-        most_gapped=layout.gaps_by_period.shape[-1],
         move=move,
         warming=warming,
         improve_last=improve_last,
         max_iter=max_iter,
         tol=tol,
         callback=callback,
-        work=periods * blocks * width * (series + width * layout.gaps_by_period.shape[-1]),
     )
     return Outcome(found, n_iter, status), pic
