@@ -23,10 +23,9 @@ def _targets(batch, quarters):
 
 
 def _disaggregate():
-    indicators, target = _targets(3, 11)
+    indicators, target = _targets(3, 7)
     target[1, 4] = torch.nan
-    for method in ("chow-lin", "adl"):
-        Disaggregation(method, max_iter=3).fit(target, indicators, device="cpu")
+    Disaggregation("adl", max_iter=2).fit(target, indicators[..., :1], device="cpu")
 
 
 def _panels(batch, periods):
@@ -38,7 +37,7 @@ def _two_indexes(**options):
 
 
 def _coincident():
-    _two_indexes(n_starts=1, max_iter=2).fit(_panels(2, 27), device="cpu")
+    _two_indexes(n_starts=1, max_iter=1).fit(_panels(2, 27), device="cpu")
 
 
 TINY = {

@@ -13,8 +13,9 @@ from scipy.stats import norm
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 from torch.testing import assert_close
 
-from tests.models.contract import Contract
+from tests.models.contract import Contract, assert_same_fit
 from torchfactor import MarkovSwitching, TorchfactorError, TorchfactorWarning
+from torchfactor.core.kernels.kernel import WORK_PER_LAUNCH
 from torchfactor.models.common.panels import Panels
 from torchfactor.models.markov import fused, likelihood, starts
 
@@ -212,6 +213,19 @@ def test_the_kernel_takes_the_steps_of_the_tensor_path(options, device):
     for name in ("means", "variances", "transition", "filtered", "probabilities", "n_iter", "status"):
         assert_close(getattr(ours, name), getattr(theirs, name), atol=1e-7, rtol=1e-7)
     assert_close(*([step.objective.cpu() for step in steps] for steps in seen))
+
+
+def test_a_result_does_not_depend_on_the_starts_that_share_its_lanes():
+    data = np.stack([switching(50, seed=seed) for seed in range(9)])
+    fits, reversed_fits = (MarkovSwitching(n_starts=5).fit(each, device="cpu") for each in (data, data[::-1].copy()))
+    assert_close(fits.transition, reversed_fits.transition.flip(0), atol=0, rtol=0)
+
+
+def test_a_search_goes_on_where_the_last_launch_left_it(monkeypatch):
+    data, model = np.stack([switching(50, seed=seed) for seed in range(3)]), MarkovSwitching(n_starts=5)
+    whole = model.fit(data, device="cpu")
+    monkeypatch.setitem(WORK_PER_LAUNCH, "cpu", 1)
+    assert_same_fit(model.fit(data, device="cpu"), whole, tolerance=0)
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ _GRID_POINTS, _PEAKS = 12, 2
 _ZIGZAG, _ZIGZAG_MARGIN = -0.8, 1.92
 _NEAR_BOUND = 0.2
 
-_SHAPE: dict[str, Any] = {"team": 32, "shared_bytes": 4096, "examples": [{"STATES": 2, "COLUMNS": 4}, fused.ANY_SIZE]}
+_SHAPE: dict[str, Any] = {"team": 32, "shared_bytes": 4096, "examples": [fused.ANY_SIZE]}
 GRID = Kernel(
     "disaggregation_grid",
     "models/disaggregation/kernels/grid.h",
