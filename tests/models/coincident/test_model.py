@@ -56,6 +56,8 @@ class TestContract(Contract):
         return torch.from_numpy(data)
 
     def fit(self, data, options=None, **keywords):
+        if keywords.get("device") == "cuda" and options and options.get("tol") == 0:
+            options = options | {"max_iter": 10}  # The search is always in float64, and slow on the pretend device.
         # The tensor path loops over time in Python, so it gets few iterations, and the fused one as many.
         return super().fit(data, {"max_iter": 3} if "backend" in keywords else options, **keywords)
 
@@ -295,3 +297,14 @@ def test_new_values_of_regressors_are_aligned_and_checked():
         fit.forecast(3, regressors=calendar[:3])
     with pytest.raises(ValueError, match="'trading_days' has an infinite value"):
         fit.apply(frame.assign(trading_days=np.inf))
+
+
+@pytest.mark.slow
+def test_the_kernel_takes_the_steps_of_the_tensor_path_with_processes_of_every_kind(device):
+    data = np.random.default_rng(0).normal(size=(27, 4)).cumsum(0)
+    data[np.arange(27) % 3 < 2, 3] = np.nan
+    options = {"ratios": [1, 1, 1, 3], "cumulate": [1], "idiosyncratic_lags": [4, 1, 2, 0], "loading_lags": 1}
+    model = CoincidentIndex([(2, 0.5), 3], n_starts=1, max_iter=3, **options)
+    ours, theirs = model.fit(data, device=device, backend="fused"), model.fit(data, device="cpu", backend="tensor")
+    assert theirs.loglik > dataclasses.replace(model, max_iter=0).fit(data, device="cpu").loglik + 1
+    assert_close(ours._internal.point.cpu(), theirs._internal.point, atol=1e-8, rtol=0)

@@ -71,8 +71,10 @@ def search(
     starts, inverse = starts[..., None], width[:, None, None]
     limits: dict[str, Any] = {"max_iter": max_iter, "tol": tol, "callback": callback}
     if system.fused:
-        given = fused.arguments(system) | limits | {"low": low, "high": high, "work": 3 * fused.work(system)}
-        best = SEARCH.maximise(fused.constants(system), starts, inverse, **given)
+        given = fused.arguments(system) | limits
+        best = SEARCH.maximise(
+            fused.constants(system), starts, inverse, low=low, high=high, work=3 * fused.work(system), **given
+        )
     else:
         best = maximise(partial(augmented.score_through, build), system, starts, inverse, **limits)
 
