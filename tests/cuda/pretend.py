@@ -84,29 +84,13 @@ def pretend_cuda():
         "get_device_properties": lambda device=None: SimpleNamespace(total_memory=MEMORY, major=8, minor=0),
     }
     driver = {"load_warp": lambda: warp, "declare": lambda form: form}
-    with mock.patch.multiple(torch.cuda, **cuda), mock.patch.multiple(runtime, **driver), _legacy(gpus):
+    with mock.patch.multiple(torch.cuda, **cuda), mock.patch.multiple(runtime, **driver):
         try:
             with Operators(gpus), Functions(gpus):
                 yield gpus
         finally:
             for key in [key for key, verdict in first_use.verdicts.items() if verdict is not None]:
                 del first_use.verdicts[key]
-
-
-@contextlib.contextmanager
-def _legacy(gpus):
-    from torchfactor.core.kernels.launch import Kernel
-
-    call = Kernel.__call__
-
-    def on_host(self, *args, **kwargs):
-        with torch._C.DisableTorchFunction(), gpus.unchecked():
-            call(self, *args, **kwargs)
-        if gpus.ledger is not None:
-            gpus.ledger.operators["a kernel without teams"] += 1
-
-    with mock.patch.object(Kernel, "__call__", on_host):
-        yield
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """How many batch members to work on at a time, so that intermediate tensors fit in cache or in memory."""
 
-
 import torch
 
 # Numbers in a slice's largest tensor. A CPU is fastest while that stays in cache, and a GPU when it has much to do.

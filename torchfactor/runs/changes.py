@@ -18,6 +18,7 @@ EARLIER_DEFAULTS: list[tuple[str, str, Any]] = [
     ("HierarchicalFactor", "prior_loading_var", 1.0),
     ("HierarchicalFactor", "prior_dof", 4.0),
     ("HierarchicalFactor", "prior_scale", 0.01),
+    ("HierarchicalFactor", "start", "components"),
 ]
 
 

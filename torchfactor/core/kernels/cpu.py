@@ -38,8 +38,8 @@ def loaded(form: Specialisation) -> Callable[[Any], None]:
         return _load(form)
     except Exception as error:  # Warp reports a failed build as a plain Exception.
         raise KernelError(
-            f"the kernel {form.spec.name} cannot be built ({error}); set WARP_CACHE_PATH to an empty folder that can be "
-            "written, or install warp-lang again"
+            f"the kernel {form.spec.name} cannot be built ({error}); set WARP_CACHE_PATH to an empty folder that can "
+            "be written, or install warp-lang again"
         ) from error
 
 

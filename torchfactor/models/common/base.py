@@ -175,9 +175,7 @@ class Model(Shared, ABC, Generic[F]):
 
     def _fit(self, given: Input, backend: str, callback: Callback | None) -> F:
         self._check(given.labels)
-        fused = use_fused(
-            backend, given.data.device, getattr(self, "_kernels_agree", None), faster=self._kernels_win(given.data)
-        )
+        fused = use_fused(backend, given.data.device, faster=self._kernels_win(given.data))
         batch, periods, series = given.data.shape
         needed = self._min_periods(given.labels)
         if periods < needed:
