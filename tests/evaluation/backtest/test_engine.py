@@ -108,6 +108,7 @@ def test_files_are_dated_by_their_names_or_else_by_their_last_rows(tmp_path, ste
     assert found["origin"].dt.month.tolist() == months
 
 
+@pytest.mark.slow
 def test_real_vintages_of_fred_md(data_dir):
     panels = read_panel(str(data_dir / "fred" / "md_2*.csv")).transformed(start="2005-01", outliers=None)
     found = Backtest(outliers=10).run(panels, "INDPRO", {"pca": PCA(2, max_iter=5, tol=0)}, backend="tensor").forecasts

@@ -48,6 +48,7 @@ def test_one_step_of_an_autoregression_agrees_with_statsmodels():
         assert row.forecast == pytest.approx(expected[row.period], rel=1e-9)
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 3),
     st.integers(1, 2),
@@ -83,6 +84,7 @@ def test_factors_and_intervals_agree_with_statsmodels():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["aic", "bic"])
 def test_criteria_choose_as_statsmodels_does(criterion):
     chosen = set()
@@ -169,6 +171,7 @@ def test_units_do_not_matter():
         np.testing.assert_allclose(ours / 1e6, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 6), st.integers(1, 6), st.integers(0, 2))
 def test_every_subset_agrees_with_lstsq(count, max_size, lags):
     names, backtest = FRAME.columns[1 : 1 + count].tolist(), Backtest("2004-12", "2004-12", 2)
@@ -206,6 +209,7 @@ def test_a_weighted_sum_uses_what_is_published():
     np.testing.assert_allclose(found[0], 0.3 * one[0] - 2 * FRAME.loc[found[0].index, "b1"])
 
 
+@pytest.mark.slow
 def test_equations_keep_the_rules_for_a_gpu():
     def solve(values, index):
         slots = index[:, None, None].expand(-1, 1, 3)

@@ -71,6 +71,7 @@ def test_a_crash_reaches_the_nowcast_but_not_the_parameters():
     assert found["forecast"].item() < -10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit_every", [1, None])
 def test_series_come_and_go_between_vintages(refit_every):
     frame, forecasters = monthly(72).rename(columns={"a4": "gdp"}), {"dynamic": DynamicFactor(**FEW)}

@@ -105,6 +105,7 @@ def gappy():
     return Panel(frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("name", MODELS)
 def test_no_model_looks_ahead(name, design):
@@ -118,6 +119,7 @@ def test_no_model_looks_ahead(name, design):
     assert (early < 1e-9).all() and (late > 1e-2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_no_equation_looks_ahead(design):
     backtest = DESIGNS[design] if design != "held" else replace(DESIGNS[design], end="2004-05")
@@ -141,6 +143,7 @@ def test_the_check_finds_a_leak():
     assert (found[0] - found[1]).abs().max(axis=None) > 1e-3
 
 
+@pytest.mark.slow
 def test_an_origin_alone_on_its_own_data_gives_the_same_forecasts():
     frame, forecasters = gappy().frame, EQUATIONS | {name: ModelForecast(MODELS[name]) for name in ("Subspace",)}
     together = Backtest("2004-01", "2004-12", (1, 2), outliers=3).run(frame, "a1", forecasters, backend="tensor")

@@ -44,6 +44,7 @@ def ragged(frame, origin, lags):
     return known
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit_every", [1, None])
 def test_dynamic_backcasts_nowcasts_and_forecasts(refit_every, device):
     model, lags = DynamicFactor(1, 2, **FEW), {"a1": 2, "b1": 1}
@@ -60,6 +61,7 @@ def test_dynamic_backcasts_nowcasts_and_forecasts(refit_every, device):
             np.testing.assert_allclose([row.forecast, row.lower, row.upper], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Subspace(2), SAMPLER], ids=["subspace", "hierarchical"])
 def test_forecasts_start_after_the_last_published_row(model):
     found = forecasts(Backtest("2004-06", "2004-06", (0, 1), calendar=Calendar(2)), model)
@@ -68,6 +70,7 @@ def test_forecasts_start_after_the_last_published_row(model):
     np.testing.assert_allclose(found["upper"], expected.upper[1:, 0], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [Disaggregation(rho=0.8), CoincidentIndex([1], idiosyncratic_lags=0, starts=1, max_iter=3)], ids=type
 )
@@ -89,6 +92,7 @@ def test_a_static_model_fills_the_edge_and_no_more():
         forecasts(replace(backtest, horizons=1), ModelForecast(PCA()))
 
 
+@pytest.mark.slow
 def test_a_given_fit_keeps_its_parameters():
     fit = DynamicFactor(**FEW).fit(FRAME[["a2", "a1", "b1"]], backend="tensor")
     for row in forecasts(Backtest("2005-01", window=30), fit).itertuples():
@@ -99,6 +103,7 @@ def own_group(fit, series):
     return fit.group_factors[:, fit.groups[series], : fit.n_group_factors[fit.groups[series]]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factors", "columns"),
     [
@@ -140,6 +145,7 @@ def test_subspace_factors_of_a_wide_panel_are_dated_as_principal_components():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [PCA(2, tol=1e-16), StaticFactor(2, **FEW), BlockFactor(BLOCKS, **FEW), replace(GROUPED, tol=0, max_iter=300)],
@@ -173,6 +179,7 @@ def test_a_series_enters_once_it_has_enough_observations(blocks):
     assert ((found - without).abs() < 1e-10).tolist() == [True] * 6 + [False] * 3
 
 
+@pytest.mark.slow
 def test_paths_precisions_and_batch_sizes_agree():
     backtest, model = Backtest("2004-06", horizons=(1, 2), refit_every=3), DynamicFactor(2, 2, **FEW)
     expected = forecasts(backtest, model)["forecast"]

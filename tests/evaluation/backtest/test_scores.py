@@ -60,6 +60,7 @@ def test_the_test_allows_for_origins_that_await_the_same_value():
     assert pooled == pytest.approx(diebold_mariano(losses["ar"], losses["mean"], 6).statistic)
 
 
+@pytest.mark.slow
 def test_intervals_cover_as_they_should():
     noise = np.random.default_rng(0).normal(size=(40, 400))
     scores = Backtest(15, window=15, level=0.8).run(noise, "*", {"mean": MeanForecast()}).summary()
