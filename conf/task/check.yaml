@@ -10,6 +10,7 @@ panels: null # the batch that is timed; by default 256 on a CPU and 4,096 on a G
 # Iterations are fixed, so that both sides stop at the same point. `compare` lists fields of the fit;
 # `share` is the part of `panels` that a slow estimator is timed on; `close_calls` is how many of the 11
 # compared panels may differ in float32, for an estimator that makes discrete choices.
+# `in_float32` changes options of the model in that precision.
 # A model that has no case here is given one; see docs/extending.md.
 cases:
   pca:
@@ -30,7 +31,8 @@ cases:
     compare: [fitted, loglik]
   block:
     design: { _target_: torchfactor.designs.block.BlockDesign }
-    model: { _target_: torchfactor.BlockFactor, blocks: from_design, max_iter: 4, tol: 0 }
+    model: { _target_: torchfactor.BlockFactor, blocks: from_design, max_iter: 10, tol: 0 }
+    in_float32: { max_iter: 4 } # by the tenth iteration, rounding alone comes near the limit
     compare: [fitted, loglik]
   grouped:
     design: { _target_: torchfactor.designs.grouped.GroupedDesign, n_periods: 80, group_size: 20, n_group_factors: 2 }

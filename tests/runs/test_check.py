@@ -51,3 +51,10 @@ def test_a_wrong_kernel_fails_the_check(command, error):
     model = ("cases.pca.model._target_=tests.runs.test_check.Miscompiled", f"+cases.pca.model.error={error}")
     run = command("task=check", "only=[pca]", "panels=4", "device=cpu", *model, code=1)
     assert "WRONG" in run.stdout and "the check failed on cpu for pca" in run.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "iterations"), [("float64", "10"), ("float32", "4")])
+def test_the_block_model_agrees_in_both_precisions(command, dtype, iterations):
+    printed = command("task=check", "only=block", "panels=1", "device=cpu", f"dtype={dtype}").stdout
+    assert "All agree" in printed and printed.splitlines()[-3].split()[-3] == iterations

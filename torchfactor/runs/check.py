@@ -93,6 +93,8 @@ def cases(plan: Plan) -> dict[str, Any]:
             case: dict[str, Any] = plan.composer.nodes(design=design, model=name) | {"compare": ["fitted"]}
             own = getattr(locate(case["model"]["_target_"]), "_check_case", {})
             found[name] = case | own | {"model": case["model"] | own.get("model", {})}
+    if plan.config["dtype"] == "float32":
+        return {name: case | {"model": case["model"] | case.get("in_float32", {})} for name, case in found.items()}
     return found
 
 

@@ -47,7 +47,7 @@ def ragged(frame, origin, lags):
 @pytest.mark.slow
 @pytest.mark.parametrize("refit_every", [1, None])
 def test_dynamic_backcasts_nowcasts_and_forecasts(refit_every, device):
-    model, lags = DynamicFactor(1, 2, **FEW), {"a1": 2, "b1": 1}
+    model, lags = DynamicFactor(1, 2, max_iter=1, tol=0), {"a1": 2, "b1": 1}
     backtest = Backtest("2004-06", "2004-08", range(-1, 3), calendar=Calendar(lags), level=0.9, refit_every=refit_every)
     found = forecasts(backtest, model, target=["b1", "a1"], device=device)
     first = model.fit(ragged(FRAME, "2004-06", lags), backend="tensor")
