@@ -101,7 +101,9 @@ def _upheavals(data: Tensor) -> Tensor:
 def _distances(data: Tensor) -> Tensor:
     """Measure each cell from its series' median in interquartile ranges; NaN for a short series or a dummy."""
     missing = data.isnan()
-    ordered, counts = data.masked_fill(missing, torch.inf).sort(1).values, (~missing).sum(1, keepdim=True)
+    filled, counts = data.masked_fill(missing, torch.inf), (~missing).sum(1, keepdim=True)
+    # On a CPU, NumPy sorts ten times as fast as torch, which would take a third of a whole fit's time.
+    ordered = torch.from_numpy(np.sort(filled.numpy(), 1)) if data.is_cpu else filled.sort(1).values
     low, median, high = (
         ordered.gather(1, (counts * quarters // 4).clamp_max(len(data[0]) - 1)) for quarters in (1, 2, 3)
     )
