@@ -80,7 +80,7 @@ class Layout(Shared):
 class Banded(NamedTuple):
     """What `Problem` is to the tensor path."""
 
-    panel: dict[str, Tensor]  # the raw data, with their means, scales and lengths
+    panel: dict[str, Any]  # the raw data, with their means, scales and lengths
     floor: Tensor  # (batch, series) the least innovation variance
     layout: Layout
     structure: Structure
@@ -88,7 +88,7 @@ class Banded(NamedTuple):
 
 def arrange(sample: Sample, floor: Tensor, structure: Structure) -> Banded:
     """Measure the panels' bands, or refuse them. `floor` (batch, series) is for the observed series' variances."""
-    panel = {name: getattr(sample, name).double() for name in _PANEL}
+    panel: dict[str, Any] = {name: getattr(sample, name).double() for name in _PANEL}
     (batch, periods, series), size = sample.data.shape, structure.n_factors
     slow_table = np.zeros((len(structure.slow), structure.window + 2))
     for row, column in zip(slow_table, structure.slow, strict=True):
@@ -161,13 +161,13 @@ def smooth(problem: Banded, params: Params) -> tuple[Tensor, Tensor, Tensor]:
 def factors_by_block(panels: Panels, structure: Structure, extract: Callable[[Panels, int], Tensor]) -> Tensor:
     """Do what `starting_factors` in starts.py does, with one launch before each block's extraction."""
     values, (batch, periods, series) = panels.values, panels.values.shape
-    listed = [structure.ratios, _free_loadings(structure), *(block.members for block in structure.blocks)]
+    listed: list[ArrayLike] = [structure.ratios, _free_loadings(structure), *(block.members for block in structure.blocks)]
     ratios, free, *members = _uploaded(listed, values)
     given: dict[str, Any] = {"whole_values": values, "whole_observed": panels.observed, "ratios": ratios}
     given |= {"rest": values.new_empty(values.shape), "previous": None, "free": None, "count": 0}
     parts = []
     for block, span, own in zip(structure.blocks, structure.spans, members, strict=True):
-        part = {name: values.new_empty(batch, periods, len(own)) for name in ("values", "observed")}
+        part: dict[str, Any] = {name: values.new_empty(batch, periods, len(own)) for name in ("values", "observed")}
         part |= {name: values.new_empty(batch, len(own)) for name in ("counts", "squares")}
         REMAINDER(
             members=own, periods=periods, series=series, size=len(own), work=40 * periods * series, **given, **part
