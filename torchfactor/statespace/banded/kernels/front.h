@@ -26,8 +26,9 @@ struct Front {
 
     FN Front(Arena& arena, int rows, int largest)
         : slots(rounded(largest)), slot(arena.claim<int>(rows)), height(arena.claim<int>(rows)),
-          offset(arena.claim<int>(rows + 1)), held(arena.claim_shared<int>(slots)), cells(arena.claim(word(rows) * padded(slots))),
-          pivots(arena.claim(rows)), column(arena.claim_shared(padded(slots))), dense(arena.shared_matrix(slots, slots)) {}
+          offset(arena.claim<int>(rows + 1)), held(arena.claim_shared<int>(slots)),
+          cells(arena.claim(word(rows) * padded(slots))), pivots(arena.claim(rows)),
+          column(arena.claim_shared(padded(slots))), dense(arena.shared_matrix(slots, slots)) {}
 
     static FN int rounded(int count) { return (count + 3) / 4 * 4; }
 

@@ -1,4 +1,6 @@
 // `solve_banded` of smoother.py, which defines the layout of a band; front.h has the method.
+#include "statespace/banded/kernels/rolled.h"
+
 #include "statespace/banded/kernels/front.h"
 
 struct Work {

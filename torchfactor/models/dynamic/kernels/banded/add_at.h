@@ -4,6 +4,7 @@
 FN void run(const Args& args) {
     FOR(link, args.links) {
         const word row = args.index[link];
-        if (row % TEAM == rank()) FOR(e, args.width) args.totals[row * args.width + e] += args.values[word(link) * args.width + e];
+        if (row % TEAM != rank()) continue;
+        FOR(e, args.width) args.totals[row * args.width + e] += args.values[word(link) * args.width + e];
     }
 }

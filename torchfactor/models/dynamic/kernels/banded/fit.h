@@ -1,17 +1,38 @@
 // EM for one panel with AR(1) errors or slow series (Banbura and Modugno 2014), as `step` in em.py. Where `path` is
 // given, it takes no step, and smooths at the parameters instead.
+#include "statespace/banded/kernels/rolled.h"
+
 #include "models/dynamic/kernels/banded/series.h"
 
-struct Work {
+struct Stages {
     Precision precision;
     Params params;
     SeriesStep series;
     TransitionSums sums;
     Squarem squarem;
 
-    FN Work(const Sizes& sizes, Arena& arena)
+    FN Stages(const Sizes& sizes, Arena& arena)
         : precision(sizes, arena), params(arena, sizes.series, sizes.factors, sizes.factors * sizes.lags, sizes.autoregressive),
           series(sizes, arena), sums(arena, params.factors, params.states), squarem(arena, params.size) {}
+};
+
+// The addresses of so much scratch would fill a thread's registers, so on CUDA a team keeps one copy of them on the chip.
+struct Work {
+#if ON_CUDA
+    const Stages& stages;
+
+    FN Work(const Sizes& sizes, Arena& arena) : stages(kept(Stages(sizes, arena))) {}
+    static FN const Stages& kept(const Stages& claimed) {
+        SHARED __align__(16) char room[sizeof(Stages)];
+        if (leader()) *reinterpret_cast<Stages*>(room) = claimed;
+        sync();
+        return *reinterpret_cast<Stages*>(room);
+    }
+#else
+    Stages stages;
+
+    FN Work(const Sizes& sizes, Arena& arena) : stages(sizes, arena) {}
+#endif
 };
 
 // Sum the factors' products over the periods that have all their lags.
@@ -34,7 +55,7 @@ ROUTINE void sum_transitions(const Spells& spells, int periods, const Transition
     sync();
 }
 
-FN void maximise(const Args& args, const Work& work, SlowSeries slow_series) {
+FN void maximise(const Args& args, const Stages& work, SlowSeries slow_series) {
     const Precision& precision = work.precision;
     const int periods = precision.links.periods();
     const real moves = real(periods - args.lags);
@@ -51,12 +72,15 @@ FN void write_moments(const Args& args, const Precision& precision) {
     const int r = args.factors, size = r + args.slow;
     EACH(t, links.periods()) {
         FOR(a, size) args.path[word(t) * size + a] = precision.mean(a < r ? links.factor(t, a) : links.base[t] + a - r);
-        if (t >= args.presample) FOR(a, r) FOR(b, a + 1)
-            args.second[word(t - args.presample) * triangle(r) + packed(a, b)] = precision.front(links.factor(t, a), links.factor(t, b));
+        if (t >= args.presample) FOR(a, r) FOR(b, a + 1) {
+            const real product = precision.front(links.factor(t, a), links.factor(t, b));
+            args.second[word(t - args.presample) * triangle(r) + packed(a, b)] = product;
+        }
     }
 }
 
-FN void run(const Args& args, const Work& work) {
+FN void run(const Args& args, const Work& claimed) {
+    const Stages& work = claimed.stages;
     Iteration iteration(args);
     if (iteration.ended()) return;
     const Params& params = work.params;
@@ -65,7 +89,8 @@ FN void run(const Args& args, const Work& work) {
     // Periods past a panel's length would change no estimate, but they do have moments.
     const Panel panel{args.data, args.mean, args.scale, smoothing ? args.periods : int(args.lengths[0]), args.series};
     const real prior = work.precision.prepare(panel, args.presample, slow_series, args.initial_mean, args.initial_cov);
-    if (args.first == 0) params.read(args.old_loadings, args.old_noise, args.old_persistence, args.old_transition, args.old_state_cov);
+    if (args.first == 0)
+        params.read(args.old_loadings, args.old_noise, args.old_persistence, args.old_transition, args.old_state_cov);
     if (!smoothing) {
         params.read_floor(args.floor);
         if (args.first == 0) work.squarem.start(params);

@@ -29,7 +29,8 @@ struct Links {
           period(arena.claim<int>(word(most / 2 + 1) * series)), earlier(arena.claim<int>(word(most / 2 + 1) * series)),
           edge_start(arena.claim<int>(most + 2)), edges(arena.claim<int>(word(most + 2) * series)),
           kind_of(arena.claim<int>(most + 2)), gaps(arena.claim<int>(most + 2)), reach(arena.claim<int>(most)),
-          base(arena.claim<int>(most + 1)), first(arena.claim<int>(most * (factors + 2 * slow) + 1)), facts(arena.claim<int>(2)) {}
+          base(arena.claim<int>(most + 1)), first(arena.claim<int>(most * (factors + 2 * slow) + 1)),
+          facts(arena.claim<int>(2)) {}
 
     FN int periods() const { return facts[0]; }
     FN int kinds() const { return facts[1]; }
@@ -124,10 +125,3 @@ struct GapMoments {
     // The sum of squared innovations, from the sums of e[t]², e[t] e[t - gap] and e[t - gap]².
     FN V squares(V now, V crossed, V before) const { return (now - 2 * decay * crossed + decay * decay * before) / rel_var; }
 };
-
-// count * log(value). Logarithms are slow, and few series have a link of each kind.
-ROUTINE V counted_log(V count, V value) {
-    V result = V();
-    FOR(l, LANES) if (lane(count, l) != 0 && lane(value, l) != 1) lane(result, l) = lane(count, l) * logarithm(lane(value, l));
-    return result;
-}

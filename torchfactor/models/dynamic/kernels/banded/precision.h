@@ -113,9 +113,9 @@ struct Precision {
                 const Matrix sums = data_sums.from(4 * kind, i);
                 store(gap_weights[2 * kind], i, gap.decay), store(gap_weights[2 * kind + 1], i, 1 / gap.rel_var);
                 deviance += gap.squares(load(sums[NOW], 0), load(sums[CROSSED], 0), load(sums[BEFORE], 0)) * inverse;
-                deviance += counted_log(load(sums[PARTS], 0), gap.rel_var), observations += load(sums[PARTS], 0);
+                deviance += load(sums[PARTS], 0) * quick_logarithm(gap.rel_var), observations += load(sums[PARTS], 0);
             }
-            deviance += counted_log(observations, noise) + LOG_TWO_PI * observations;
+            deviance += observations * (quick_logarithm(noise) + LOG_TWO_PI);
             FOR(a, r) store(weighted[a], i, load(params.loadings[a], i) * inverse);
         }
         sync();
@@ -176,7 +176,8 @@ struct Precision {
                 V scores[4] = {};
                 for (int i = 0; i < series; i += LANES) {
                     const V rho = load(persistence, i), now = load(links.cells(t), i);
-                    const V signal = or_zero(now - rho * links.before(t, i)) - rho * or_zero(load(links.cells(t + 1), i) - rho * now);
+                    const V next = or_zero(load(links.cells(t + 1), i) - rho * now);
+                    const V signal = or_zero(now - rho * links.before(t, i)) - rho * next;
                     UNROLLED(k, 4) scores[k] += signal * load(weighted[smaller(top + k, r - 1)], i);
                 }
                 UNROLLED(k, 4) if (top + k < r) {

@@ -10,7 +10,8 @@ ROUTINE void regress(Matrix normal, Table<const real> cross, Span<const real> fr
         const Mask allowed = load(free + a * series, i, series) != V();
         V inverse_pivot = V();
         FOR(b, a + 1) {
-            V sum = pick(allowed & (load(free + b * series, i, series) != V()), load(normal[packed(a, b)], i), splat(real(a == b)));
+            const Mask both = allowed & (load(free + b * series, i, series) != V());
+            V sum = pick(both, load(normal[packed(a, b)], i), splat(real(a == b)));
             if (a == b) sum = ridged(sum, r);
             FOR(k, b) sum -= load(normal[packed(a, k)], i) * load(normal[packed(b, k)], i);
             if (a == b) inverse_pivot = 1 / root(pick(sum > V(), sum, splat(-1)));
@@ -34,8 +35,12 @@ struct KnownFactors {
     Matrix normal, cross;     // as `regress` takes them
 
     FN KnownFactors(Arena& arena, int periods, int series, int r)
-        : values(arena.matrix(periods, series)), observed(arena.matrix(periods, series)), pairs(arena.matrix(periods, triangle(r))),
-          normal(arena.matrix(triangle(r), series)), cross(arena.matrix(r, series)) {}
+        : values(arena.matrix(periods, series)), observed(arena.matrix(periods, series)),
+          pairs(arena.matrix(periods, triangle(r))), normal(arena.matrix(triangle(r), series)), cross(arena.matrix(r, series)) {}
+
+    FN void keep(int t, int i, V cells) const {
+        store(values[t], i, pick(cells == cells, cells, V())), store(observed[t], i, pick(cells == cells, splat(1), V()));
+    }
 
     // `factors` is a tensor (periods, r).
     FN void sum(Span<const real> factors, int periods, int series, int r) const {

@@ -3,6 +3,8 @@
 //   rest       all series, less what the earlier blocks explain; NaN where missing
 //   previous   the factors (periods, count) of the block before, on which the series marked in `free` load
 //   members    the positions of this block's series
+#include "statespace/banded/kernels/rolled.h"
+
 #include "models/dynamic/kernels/banded/regression.h"
 
 struct Work {
@@ -26,10 +28,7 @@ FN void spread_slow_values(const Args& args) {
 
 FN void remove_previous(const Args& args, const KnownFactors& known) {
     const int periods = args.periods, series = args.series, count = args.count;
-    FOR(t, periods) EACH_PACK(i, series) {
-        const V cells = load(args.rest + word(t) * series, i, series, not_a_number());
-        store(known.values[t], i, pick(cells == cells, cells, V())), store(known.observed[t], i, pick(cells == cells, splat(1), V()));
-    }
+    FOR(t, periods) EACH_PACK(i, series) known.keep(t, i, load(args.rest + word(t) * series, i, series, not_a_number()));
     known.sum(args.previous, periods, series, count);
     EACH_PACK(i, series) {
         regress(known.normal, known.cross, args.free, known.cross, count, series, i);
@@ -37,7 +36,8 @@ FN void remove_previous(const Args& args, const KnownFactors& known) {
             V explained = V();
             FOR(a, count) explained += args.previous[t * count + a] * load(known.cross[a], i);
             // Some signal is left behind, or a later block with the same series could start from nothing.
-            store(args.rest + word(t) * series, i, series, load(args.rest + word(t) * series, i, series) - real(0.99) * explained);
+            const Span<real> row = args.rest + word(t) * series;
+            store(row, i, series, load(row, i, series) - real(0.99) * explained);
         }
     }
     sync();

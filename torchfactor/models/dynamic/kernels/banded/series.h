@@ -24,6 +24,8 @@ struct SeriesStep {
     }
     FN Span<real> errors(int kind, int part) const { return sums[kind * per_kind() + PARTS * triangle(r + 1) + part]; }
     FN Span<real> counts(int kind) const { return sums[(kind + 1) * per_kind() - 1]; }
+    // Few series have a link of each kind.
+    FN bool occurs(int kind, int i) const { return kind == 0 || any(load(counts(kind), i) != V()); }
 
     // `spells.strips` must hold the sums of the expected products.
     FN void update(const Precision& precision, const Params& params, SlowSeries slow_series, Span<const real> free) const {
@@ -67,7 +69,8 @@ struct SeriesStep {
                     }
                 }
                 UNROLLED(k, 4) if (top + k < r) {
-                    store(pair(1, NOW, pairs + top + k), i, totals[k][0]), store(pair(1, BEFORE, pairs + top + k), i, totals[k][3]);
+                    store(pair(1, NOW, pairs + top + k), i, totals[k][0]);
+                    store(pair(1, BEFORE, pairs + top + k), i, totals[k][3]);
                     store(pair(1, CROSSED, pairs + top + k), i, (totals[k][1] + totals[k][2]) / 2);
                 }
             }
@@ -91,7 +94,8 @@ struct SeriesStep {
                 values[CROSSED * (r + 1) + a][0] += (now * means[s + 1][a] + before * means[t + 1][a]) / 2;
                 values[BEFORE * (r + 1) + a][0] += before * means[s + 1][a];
                 FOR(b, a + 1) {
-                    factors[CROSSED * pairs + triangle(a) + b][0] += (front(later + a, earlier + b) + front(later + b, earlier + a)) / 2;
+                    const real both = front(later + a, earlier + b) + front(later + b, earlier + a);
+                    factors[CROSSED * pairs + triangle(a) + b][0] += both / 2;
                     factors[BEFORE * pairs + triangle(a) + b][0] += front(earlier + a, earlier + b);
                 }
             }
@@ -118,7 +122,8 @@ struct SeriesStep {
                 if (t >= from && t + 1 < to) crossed += (entries[up] + entries[down]) / 2, before += entries[own];
             }
             const int e = packed(a, b);
-            pair(0, NOW, e)[i] = first, pair(1, NOW, e)[i] = now, pair(1, CROSSED, e)[i] = crossed, pair(1, BEFORE, e)[i] = before;
+            pair(0, NOW, e)[i] = first, pair(1, NOW, e)[i] = now;
+            pair(1, CROSSED, e)[i] = crossed, pair(1, BEFORE, e)[i] = before;
             if (e == 0) counts(0)[i] = 1, counts(1)[i] = real(to - from - 1);
         }
         sync();
@@ -127,7 +132,7 @@ struct SeriesStep {
     // These two treat the pack of series from i. The first leaves the new errors' products in `errors`.
     ROUTINE void update_loadings(const Links& links, const Params& params, Span<const real> free, int i) const {
         const int pairs = triangle(r);
-        FOR(kind, links.kinds()) {
+        FOR(kind, links.kinds()) if (occurs(kind, i)) {
             const GapMoments gap(persistence_of(params, i), links.gaps[kind]);
             const V weight = 1 / gap.rel_var;
             FOR(e, pairs + r) {
@@ -137,7 +142,7 @@ struct SeriesStep {
             }
         }
         regress(normal, params.loadings, free, params.loadings, r, series, i);
-        FOR(kind, links.kinds()) FOR(part, PARTS) {
+        FOR(kind, links.kinds()) if (occurs(kind, i)) FOR(part, PARTS) {
             V sum = load(pair(kind, part, pairs + r), i);
             FOR(a, r) {
                 const V loading = load(params.loadings[a], i);
@@ -160,19 +165,21 @@ struct SeriesStep {
         if (!params.autoregressive) return;
 
         V slope = V(), curvature = splat(1);  // The one keeps a series without adjacent observations in bounds.
-        FOR(kind, links.kinds()) {
+        FOR(kind, links.kinds()) if (occurs(kind, i)) {
             const GapMoments gap(rho, links.gaps[kind]);
-            const V crossed = load(errors(kind, CROSSED), i), before = load(errors(kind, BEFORE), i), own = load(counts(kind), i);
-            const V squares = gap.squares(load(errors(kind, NOW), i), crossed, before), scaled = gap.slope / (gap.rel_var * old.noise);
+            const V crossed = load(errors(kind, CROSSED), i), before = load(errors(kind, BEFORE), i);
+            const V squares = gap.squares(load(errors(kind, NOW), i), crossed, before), own = load(counts(kind), i);
+            const V scaled = gap.slope / (gap.rel_var * old.noise);
             const V var_slope = 2 * rho / (1 - rho * rho) - 2 * gap.decay * gap.slope / (1 - gap.decay * gap.decay);
             slope += 2 * scaled * (gap.decay * before - crossed) + var_slope * (own - squares / old.noise);
             curvature += 2 * scaled * gap.slope * before + own * var_slope * var_slope;
         }
         // The longest move that does no harm beyond rounding: picking the best would let rounding decide.
-        const V limit = old.deviance + 64 * EPS * (count + magnitude(counted_log(count, old.noise)));
+        const V limit = old.deviance + 64 * EPS * count * (1 + magnitude(quick_logarithm(old.noise)));
         Mask open = present;
         for (int shrink = 1; shrink <= 8 && any(open); shrink *= 8) {
-            const V trial = smaller(larger(rho - slope / curvature / real(shrink), splat(-MAX_PERSISTENCE)), splat(MAX_PERSISTENCE));
+            const V moved = rho - slope / curvature / real(shrink);
+            const V trial = smaller(larger(moved, splat(-MAX_PERSISTENCE)), splat(MAX_PERSISTENCE));
             const Profile found = profile(links, params, trial, count, i);
             const Mask taken = open & (found.deviance <= limit);
             store(params.noise, i, pick(taken, found.noise, load(params.noise, i)));
@@ -186,12 +193,12 @@ struct SeriesStep {
     };
     ROUTINE Profile profile(const Links& links, const Params& params, V rho, V count, int i) const {
         V squares = V(), logs = V();
-        FOR(kind, links.kinds()) {
+        FOR(kind, links.kinds()) if (occurs(kind, i)) {
             const GapMoments gap(rho, links.gaps[kind]);
             squares += gap.squares(load(errors(kind, NOW), i), load(errors(kind, CROSSED), i), load(errors(kind, BEFORE), i));
-            logs += counted_log(load(counts(kind), i), gap.rel_var);
+            logs += load(counts(kind), i) * quick_logarithm(gap.rel_var);
         }
         const V noise = larger(squares / count, load(params.floor, i));
-        return Profile{counted_log(count, noise) + squares / noise + logs, noise};
+        return Profile{count * quick_logarithm(noise) + squares / noise + logs, noise};
     }
 };

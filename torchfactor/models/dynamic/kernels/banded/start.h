@@ -1,5 +1,7 @@
 // The parameters that EM starts from: regressions on the starting factors (Doz, Giannone and Reichlin 2011), as
 // `start` in em.py. There are r factors, and m = r * lags states.
+#include "statespace/banded/kernels/rolled.h"
+
 #include "core/kernels/library/panel.h"
 #include "models/dynamic/kernels/banded/regression.h"
 #include "models/dynamic/kernels/banded/slow.h"
@@ -9,13 +11,14 @@ struct Work {
     KnownFactors known;
     Params params;
     TransitionSums sums;
-    Matrix aggregated;       // (r + 1, periods) a slow series' regressors where it is observed, and its values
-    Span<real> inflation;    // (series) the variance of an aggregate of white noise
+    Matrix aggregated;     // (r + 1, periods) a slow series' regressors where it is observed, and its values
+    Span<real> inflation;  // (series) the variance of an aggregate of white noise
 
     FN Work(const Sizes& sizes, Arena& arena)
         : known(arena, sizes.periods, sizes.series, sizes.factors),
-          params(arena, sizes.series, sizes.factors, sizes.factors * sizes.lags, true), sums(arena, params.factors, params.states),
-          aggregated(arena.matrix(sizes.factors + 1, sizes.periods)), inflation(arena.claim(padded(sizes.series))) {}
+          params(arena, sizes.series, sizes.factors, sizes.factors * sizes.lags, true),
+          sums(arena, params.factors, params.states), aggregated(arena.matrix(sizes.factors + 1, sizes.periods)),
+          inflation(arena.claim(padded(sizes.series))) {}
 };
 
 FN void sum_slow_series(const Args& args, const Work& work) {
@@ -52,9 +55,8 @@ FN void start_series(const Args& args, const Work& work) {
     const KnownFactors& known = work.known;
     const Params& params = work.params;
     const int r = args.factors;
-    Panel{args.data, args.mean, args.scale, args.periods, args.series}.read([&](int t, int i, V cells) {
-        store(known.values[t], i, pick(cells == cells, cells, V())), store(known.observed[t], i, pick(cells == cells, splat(1), V()));
-    });
+    const Panel panel{args.data, args.mean, args.scale, args.periods, args.series};
+    panel.read([&](int t, int i, V cells) { known.keep(t, i, cells); });
     known.sum(args.path, args.periods, args.series, r);
     sum_slow_series(args, work);
     EACH_PACK(i, args.series) {
@@ -96,7 +98,8 @@ FN void start_dynamics(const Args& args, const Work& work) {
             sums.previous[i - r][j - r] = sums.previous[j - r][i - r] = complete;
             // The factors' own autocovariances exist even where the VAR has a unit root.
             const real all = sum_over(far, lags) + complete + sum_over(length, args.periods + near);
-            args.initial_cov[(i - r) * m + j - r] = args.initial_cov[(j - r) * m + i - r] = all / length * args.free_transition[i % r * m + j % r];
+            const real within_block = args.free_transition[i % r * m + j % r];
+            args.initial_cov[(i - r) * m + j - r] = args.initial_cov[(j - r) * m + i - r] = within_block * all / length;
         }
     }
     sync();
