@@ -161,7 +161,11 @@ def smooth(problem: Banded, params: Params) -> tuple[Tensor, Tensor, Tensor]:
 def factors_by_block(panels: Panels, structure: Structure, extract: Callable[[Panels, int], Tensor]) -> Tensor:
     """Do what `starting_factors` in starts.py does, with one launch before each block's extraction."""
     values, (batch, periods, series) = panels.values, panels.values.shape
-    listed: list[ArrayLike] = [structure.ratios, _free_loadings(structure), *(block.members for block in structure.blocks)]
+    listed: list[ArrayLike] = [
+        structure.ratios,
+        _free_loadings(structure),
+        *(block.members for block in structure.blocks),
+    ]
     ratios, free, *members = _uploaded(listed, values)
     given: dict[str, Any] = {"whole_values": values, "whole_observed": panels.observed, "ratios": ratios}
     given |= {"rest": values.new_empty(values.shape), "previous": None, "free": None, "count": 0}
