@@ -28,6 +28,8 @@ struct Work {
     FN Work(const Sizes& sizes, Arena& arena)
         : smoother(arena, sizes.periods), sums(arena, R, M), terms(arena.matrix(SUMS, sizes.series)) {
         _Pragma("unroll 1") FOR(l, MEMBERS) if (l == 0 || l < sizes.slots) members[l] = Member(sizes, arena);
+        const int count = smaller(sizes.slots, MEMBERS);
+        if (count > 1) _Pragma("unroll 1") FOR(l, count) members[l].cells.precede(members[(l + 1) % count].cells);
     }
 };
 

@@ -21,6 +21,7 @@ struct Cells {
         : periods(rows), series(columns), counts(arena.claim(columns)), squares(arena.claim(columns)),
           by_period(arena.matrix(rows, columns)), by_series(arena.matrix(columns, rows)) {}
 
+    FN void precede(const Cells&) {}
     FN void read(const Panel& panel) const {
         panel.read([&](int t, int i, real cell) { by_period[t][i] = by_series[i][t] = marked(cell); });
         EACH(i, series) {
@@ -63,12 +64,18 @@ struct Cells {
     int periods, series, packs;
     Span<real> counts, squares, tiles;
     Span<bool> gapped;
+    word ahead;  // from a tile to the one that is fetched meanwhile
 
     Cells() = default;
     FN Cells(Arena& arena, int rows, int columns)
         : periods(rows), series(columns), packs(padded(rows) / LANES), counts(arena.claim(padded(columns))),
           squares(arena.claim(padded(columns))), tiles(arena.claim(word(padded(rows)) * padded(columns))),
-          gapped(arena.claim<bool>(word(packs) * padded(columns) / LANES)) {}
+          gapped(arena.claim<bool>(word(packs) * padded(columns) / LANES)), ahead(word(packs) * TILE) {}
+
+    // Name the panel that is worked on next. It is fetched ahead if the cache has room for both.
+    FN void precede(const Cells& next) {
+        if (sizeof(real) * periods * word(series) <= 1 << 18) ahead = next.tiles.first - tiles.first;
+    }
 
     ROUTINE void read(const Panel given) const {
         const Cells self = *this;
@@ -131,23 +138,27 @@ struct Cells {
         else if constexpr (REST > 0) along_series<REST, WEIGHTED>(out.from(WHOLE), in.from(WHOLE), i, used);
     }
 
-    template <bool WEIGHTED> static FN V add(V sum, V cells, V term) {
-        return WEIGHTED ? sum + cells * term : pick(cells != V(), sum + term, sum);
+    template <bool WEIGHTED> static FN V weights(V cells) { return WEIGHTED ? cells : pick(cells == V(), V(), splat(1)); }
+
+    // Each of an iteration's four kinds of loop fetches a quarter of a tile into the second cache, so that the wait
+    // for memory overlaps all the arithmetic.
+    template <int QUARTER> static FN void fetch(const real* tiles, int p) {
+        UNROLLED(line, 2) __builtin_prefetch(tiles + word(p) * TILE + (2 * QUARTER + line) * LANES, 0, 2);
     }
 
     // K rows' sums for the group that starts at series i.
     template <int K, bool WEIGHTED> FN void along_periods(Matrix out, Matrix in, int i, int used) const {
         const Span<const real> group = tiles + word(i) * packs * LANES;
+        const real* const next = group.first + ahead;
         const Span<const bool> gaps = gapped + word(i / LANES) * packs;
-        const word next = word(packs) * TILE;
         V sums[K][LANES] = {}, common[K] = {};
         FOR(p, used) {
             V terms[K];
+            fetch<WEIGHTED>(next, p);
             UNROLLED(k, K) terms[k] = load(in[k], p * LANES);
             if (WEIGHTED || gaps[p]) UNROLLED(l, LANES) {
-                if (l % 2 == WEIGHTED) prefetch(group, next + word(p) * TILE + l * LANES);
-                const V cells = load(group, word(p) * TILE + l * LANES);
-                UNROLLED(k, K) sums[k][l] = add<WEIGHTED>(sums[k][l], cells, terms[k]);
+                const V cells = weights<WEIGHTED>(load(group, word(p) * TILE + l * LANES));
+                UNROLLED(k, K) sums[k][l] += cells * terms[k];
             } else UNROLLED(k, K) common[k] += terms[k];
         }
         UNROLLED(k, K) store(out[k], i, WEIGHTED ? lane_sums(sums[k]) : lane_sums(sums[k]) + lane_sum(common[k]));
@@ -156,6 +167,7 @@ struct Cells {
     // Add that group's share to K rows.
     template <int K, bool WEIGHTED> FN void along_series(Matrix out, Matrix in, int i, int used) const {
         const Span<const real> group = tiles + word(i) * packs * LANES;
+        const real* const next = group.first + ahead;
         const Span<const bool> gaps = gapped + word(i / LANES) * packs;
         V terms[K][LANES];
         real common[K];
@@ -165,10 +177,11 @@ struct Cells {
         }
         FOR(p, used) {
             V sums[K];
+            fetch<2 + WEIGHTED>(next, p);
             UNROLLED(k, K) sums[k] = load(out[k], p * LANES);
             if (WEIGHTED || gaps[p]) UNROLLED(l, LANES) {
-                const V cells = load(group, word(p) * TILE + l * LANES);
-                UNROLLED(k, K) sums[k] = add<WEIGHTED>(sums[k], cells, terms[k][l]);
+                const V cells = weights<WEIGHTED>(load(group, word(p) * TILE + l * LANES));
+                UNROLLED(k, K) sums[k] += cells * terms[k][l];
             } else UNROLLED(k, K) sums[k] += common[k];
             UNROLLED(k, K) store(out[k], p * LANES, sums[k]);
         }
