@@ -41,7 +41,7 @@ LARGEST_STATE = 64
 
 def side_by_side(state_size: int, batch: int) -> bool:
     """Say whether a CPU's lanes should hold eight members, rather than the entries of one member's rows."""
-    return state_size <= 4 or (state_size <= 10 and batch > 4)
+    return state_size <= 4 or (state_size <= 6 and batch > 4)
 
 
 def _periods(model: Collapsed | Uncollapsed) -> int:

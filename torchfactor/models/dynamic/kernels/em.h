@@ -4,6 +4,10 @@
 // There are R factors and M states. The smoother takes all the team's members at once. Between its runs, each member's
 // M-step and next collapse follow one another, so that a panel comes from outer memory once an iteration.
 constexpr int D = R;
+#include "models/dynamic/kernels/compact.h"
+#include "models/dynamic/kernels/params.h"
+#undef ROUTINE
+#define ROUTINE HOT
 #include "models/dynamic/kernels/expectations.h"
 #include "statespace/kalman/kernels/cells.h"
 
@@ -61,7 +65,7 @@ ROUTINE void update_series(const Member& member, Matrix normal, Span<const real>
 }
 
 // As `start` in em.py.
-ROUTINE void regress_on_factors(const Args& args, const Member& member, const Work& work) {
+FN void regress_on_factors(const Args& args, const Member& member, const Work& work) {
     const int length = int(args.lengths[0]), lags = M / R;
     const Span<const real> free = args.free_transition;
     const Matrix paths = member.rows.from(PAIRS);
@@ -103,7 +107,7 @@ ROUTINE void regress_on_factors(const Args& args, const Member& member, const Wo
 }
 
 // Read a member's panel, and find the parameters to go on from.
-ROUTINE void begin(const Args& args, const Member& member, const Work& work) {
+FN void begin(const Args& args, const Member& member, const Work& work) {
     const Params& params = member.params;
     const Cells& cells = member.cells;
     cells.read(Panel{args.data, args.mean, args.scale, args.periods, args.series});
@@ -121,7 +125,7 @@ ROUTINE void begin(const Args& args, const Member& member, const Work& work) {
     member.squarem.start(params);
 }
 
-ROUTINE void deliver(const Args& args, const Member& member, real loglik) {
+FN void deliver(const Args& args, const Member& member, real loglik) {
     const Params& params = member.params;
     params.write(args.loadings, args.noise, {}, args.transition, args.state_cov);
     EACH(i, args.series) args.floored[i] = params.noise[i] <= params.floor[i];
@@ -140,7 +144,7 @@ struct Progress {
 };
 
 // Ready a member for the smoother's next run, or put it aside until the next launch.
-ROUTINE void prepare(const Args& args, const Member& member, const Work& work, Progress& own) {
+FN void prepare(const Args& args, const Member& member, const Work& work, Progress& own) {
     if (!own.iteration.going()) {
         own.iteration.save();
         own.stage = own.iteration.ended() ? LAST_SMOOTHING : DONE;

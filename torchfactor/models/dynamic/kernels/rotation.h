@@ -4,6 +4,7 @@
 //   forward    turns old factors into new ones
 //   backward   its inverse
 //   upper      U of U' U, a block's second moments
+#include "models/dynamic/kernels/compact.h"
 #include "core/kernels/library/eigen.h"
 #include "core/kernels/library/small.h"
 
@@ -18,7 +19,7 @@ struct Work {
 };
 
 // Fill the diagonal blocks of `forward` and `backward` for the factors from `first` on.
-ROUTINE void rotate_block(const Args& args, const Work& work, int first, int size) {
+FN void rotate_block(const Args& args, const Work& work, int first, int size) {
     const int series = args.series, length = int(args.lengths[0]);
     const Matrix upper = work.upper, vectors = work.eigen.vectors;
     FOR(i, size) EACH(j, padded(size)) upper[i][j] = work.eigen.matrix[i][j] = work.solved[i][j] = 0;
