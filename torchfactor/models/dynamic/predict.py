@@ -89,22 +89,25 @@ def _predict(
     # Covariances (batch, time, probed rows, size, size) of any period with each probed one.
     probed = probed.unflatten(-1, (-1, size)).transpose(2, 3)
 
-    ends = Bridge(*(pick(values, rows) for values in bridge(~data.isnan(), params.persistence)))
     band, across = (values[:, structure.presample :, :, :factors, :factors] for values in (band, probed))
-    own, column = rows[..., None].expand_as(ends.before), offsets[window - 1 :, None] + window - 1
+    own, column = rows[..., None].expand(-1, -1, data.shape[2]), offsets[window - 1 :, None] + window - 1
 
     def form(blocks: Tensor, period: Tensor, position: Tensor | int) -> Tensor:
         chosen = pick(blocks.flatten(1, 2), period * blocks.shape[2] + position)
         return torch.einsum("bnj,bhnjk,bnk->bhn", params.loadings, chosen, params.loadings)
 
-    left, right = ends.before_weight, ends.after_weight
-    variance = (
-        form(band, own, 0)
-        + left * (left * form(band, ends.before, 0) - 2 * form(across, ends.before, column))
-        + right * (right * form(band, ends.after, 0) - 2 * form(across, ends.after, column))
-        + 2 * left * right * form(band, ends.after, (ends.after - ends.before).clamp(0, band.shape[2] - 1))
-        + ends.variance * params.noise[:, None]
-    )
+    if structure.autoregressive:
+        ends = Bridge(*(pick(values, rows) for values in bridge(~data.isnan(), params.persistence)))
+        left, right = ends.before_weight, ends.after_weight
+        variance = (
+            form(band, own, 0)
+            + left * (left * form(band, ends.before, 0) - 2 * form(across, ends.before, column))
+            + right * (right * form(band, ends.after, 0) - 2 * form(across, ends.after, column))
+            + 2 * left * right * form(band, ends.after, (ends.after - ends.before).clamp(0, band.shape[2] - 1))
+            + ends.variance * params.noise[:, None]
+        )
+    else:
+        variance = form(band, own, 0) + params.noise[:, None]
     if structure.slow:
         weights = weight_matrix(structure, data)[:, structure.slow].flip(0)
         among = pick(probed, probed_rows).diagonal(0, -2, -1)[..., factors:]
