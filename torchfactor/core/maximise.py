@@ -155,9 +155,13 @@ class SearchKernel(IterativeKernel):
         *,
         callback: Callback | None,
         work: int,
+        fewest_side_by_side: int = 1,
         **given: Any,
     ) -> Maximum:
-        """Do what `maximise` does. `work` is that of one evaluation, and `given` includes `max_iter` and `tol`."""
+        """Do what `maximise` does. `work` is that of one evaluation, and `given` includes `max_iter` and `tol`.
+
+        A CPU takes fewer starts than `fewest_side_by_side` one at a time, which is a further compilation.
+        """
         size = starts.shape[-1]
 
         def climb(members: Tensor, points: Tensor, shown: Callback | None) -> Maximum:
@@ -167,7 +171,7 @@ class SearchKernel(IterativeKernel):
                 constants,
                 callback=shown,
                 work=work + 4 * size**2,
-                side_by_side=True,
+                side_by_side=len(points) >= fewest_side_by_side,
                 panel=members,
                 parameters=size,
                 **search._asdict(),

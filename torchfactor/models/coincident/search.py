@@ -22,6 +22,8 @@ SEARCH = SearchKernel(
     shared_bytes=20_480,
     examples=[fused.ANY_SIZE],
 )
+# A lone start, as in a refit, is faster without seven idle lanes. Only a large system repays that compilation.
+_WORK_WORTH_COMPILING = 500_000
 
 
 def search(
@@ -38,6 +40,7 @@ def search(
         starts,
         inverse,
         work=3 * fused.work(system),
+        fewest_side_by_side=2 if fused.work(system) > _WORK_WORTH_COMPILING else 1,
         linear=linear,
         spans=problem.lengths.new_tensor([*accumulate(s.orders, initial=s.sizes[0])]),
         n_loadings=s.sizes[0],
