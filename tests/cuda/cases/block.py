@@ -9,7 +9,7 @@ DESIGN = BlockDesign(n_periods=100, n_series=250, block_size=5)
 
 
 def _balanced():
-    model = dataclasses.replace(MODELS["uneven"], max_iter=2)
+    model = dataclasses.replace(MODELS["uneven"], max_iter=6, tol=0.1)
     data = simulate(model, 3, 37)
     data[1, 5, 2] = float("nan")
     model.fit(data, device="cpu")

@@ -222,14 +222,17 @@ def test_faults_later_in_a_balanced_batch_are_set_aside():
 
 
 @pytest.mark.parametrize("path", ["fused", "tensor"])
-def test_the_default_rule_waits_for_the_angle_and_for_a_flat_likelihood(path):
-    data, seen = simulate(MODELS["even"], 4), []
-    BlockFactor(EVEN, stopping="angle", tol=0, max_iter=500).fit(data, callback=seen.append)
-    settled = torch.stack([progress.change for progress in seen])[1:] < 1e-3
-    flat = torch.stack([progress.objective for progress in seen]).diff(dim=0) < 1e-6 * data[0].numel()
-    expected = (settled & flat).int().argmax(0) + 2
-    assert (expected > settled.int().argmax(0) + 2).any()
-    assert_close(BlockFactor(EVEN, tol=1e-3).fit(data, backend=path).n_iter, expected)
+def test_the_default_rule_follows_the_papers_and_then_hurries_to_a_flat_likelihood(path):
+    data, ours, plain = simulate(MODELS["even"], 4), [], []
+    papers = BlockFactor(EVEN, stopping="angle", tol=1e-3).fit(data)
+    BlockFactor(EVEN, stopping="angle", tol=0, max_iter=200).fit(data, callback=plain.append)
+    fits = BlockFactor(EVEN, tol=1e-3).fit(data, backend=path, callback=ours.append)
+    ours, plain = (torch.stack([progress.objective for progress in seen], 1) for seen in (ours, plain))
+    for member, (settled, last) in enumerate(zip(papers.n_iter, fits.n_iter, strict=True)):
+        assert_close(ours[member, :settled], plain[member, :settled])
+        assert (ours[member, last - 1] - ours[member, last - 4]) / 3 < 1e-5 * data[0].numel()
+    assert fits.converged.all() and (fits.loglik >= papers.loglik - 1e-6).all()
+    assert fits.loglik.sum() > plain.gather(1, fits.n_iter[:, None]).sum() + 0.01
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])
@@ -348,7 +351,7 @@ def test_the_fit_names_the_path_that_ran(sides, path):
 @pytest.mark.parametrize("stopping", ["both", "angle", "likelihood"])
 @pytest.mark.parametrize("missing", [0, 0.1])
 def test_launches_of_a_few_iterations_resume_exactly_and_report_what_tensors_do(stopping, missing, monkeypatch):
-    model = BlockFactor(EVEN, stopping=stopping, tol=1e-4 if stopping == "likelihood" else 1e-2, max_iter=40)
+    model = BlockFactor(EVEN, stopping=stopping, tol=1e-4 if stopping == "likelihood" else 3e-3, max_iter=40)
     data, ours, theirs = simulate(model, 3, missing=missing), [], []
     whole = model.fit(data, device="cpu")
     model.fit(data, device="cpu", backend="tensor", callback=theirs.append)

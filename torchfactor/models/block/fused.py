@@ -27,7 +27,7 @@ _MOST_LOADINGS, _LARGEST_CORE = 16, 32
 _STEPS_PER_LAUNCH = 400
 
 _MOMENTS = ("mean", "scale", "counts", "squares")
-_RESULTS = (*State._fields, "block_factors", "loglik")
+_RESULTS = (*State._fields, "block_factors", "loglik", "cycle")
 _TABLES = ("groups:word", "members:word", "slot_of:word", "columns:word")
 _SETTINGS = ("n_groups", "width", "stopping", "rotate")
 
@@ -164,6 +164,9 @@ def _launch(
         kernel, constants, tables = GENERAL, plan.constants, plan.sets
         given |= {"factor_errors": None, "block_errors": None}
         work = periods * (series * plan.n_loadings * (plan.n_loadings + 3) + 2 * plan.width * structure.n_core**2)
+    # What library/squarem.h carries from one launch to the next.
+    carried = 3 * (plan.n_loadings + 1) * tables.sizes["slots"] + 8
+    given["cycle"] = like.new_empty(batch, carried) if rule.stopping == "both" else None
     shared: dict[str, Any] = {
         "max_iter": min(rule.max_iter, 2**30),
         "tol": rule.tol,

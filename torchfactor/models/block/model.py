@@ -45,7 +45,7 @@ class BlockFactor(Model[BlockFit]):
             groupings to their numbers, with 1 for those left out.
         stopping: what `tol` bounds: the "angle" in radians between successive estimates of the common
             factors, or the relative change of the log "likelihood". "both" asks for that angle, and for a gain in
-            log likelihood per observed cell below a thousandth of `tol`.
+            log likelihood per observed cell below a hundredth of `tol`; it is accelerated once the angle settles.
         n_starts: starting points, of which the highest likelihood is kept: principal components, then random ones.
         seed: of the random starts.
     """

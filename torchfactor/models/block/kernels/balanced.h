@@ -14,6 +14,7 @@
 
 struct Work {
     Parameters parameters;
+    Squarem squarem;
     Paths paths;
     Matrix signal, weights, back, own_weights, image, conditional_cov, response;
     Span<real> precision, per_variance, spare;
@@ -21,7 +22,8 @@ struct Work {
     TiledStart start;
 
     FN Work(const Sizes& sizes, Arena& arena)
-        : parameters(arena, sizes.slots), paths(arena, sizes.periods + 3), signal(arena.shared_matrix(R, sizes.periods + 3)),
+        : parameters(arena, sizes.slots), squarem(arena, parameters.size), paths(arena, sizes.periods + 3),
+          signal(arena.shared_matrix(R, sizes.periods + 3)),
           weights(arena.shared_matrix(R, sizes.slots)), back(arena.shared_matrix(R, sizes.slots)),
           own_weights(arena.matrix(Q, sizes.slots)), image(arena.matrix(Q, sizes.slots)),
           conditional_cov(arena.matrix(triangle(Q), sizes.blocks)), response(arena.matrix(Q * R, sizes.blocks)),
@@ -213,7 +215,7 @@ FN void run(const Args& args, const Work& given) {
     else if (!given.start.run(args, given.tiles, given.parameters, work.paths.before)) return give_back();
 
     const real constant = real(args.periods) * work.find_units();
-    iterate(args, iteration, given.parameters, work.paths, cells, [&](Matrix path, bool last) {
+    iterate(args, iteration, given.parameters, given.squarem, work.paths, cells, [&](Matrix path, bool last) {
         return constant + work.step(args, path, last);
     });
 }

@@ -19,12 +19,14 @@ constexpr int PAIRS = triangle(K), TERMS = PAIRS + K, ALONE = triangle(Q), RESPO
 struct Work {
     int periods, n_leaves, core_size;
     Parameters parameters;
+    Squarem squarem;
     Paths paths;
     Matrix terms, sums, moments, joint, core, leaves, values;
 
     FN Work(const Sizes& sizes, Arena& arena)
         : periods(sizes.periods), n_leaves(sizes.n_leaves), core_size(sizes.n_core), parameters(arena, sizes.slots),
-          paths(arena, periods), terms(arena.shared_matrix(TERMS, sizes.slots)), sums(arena.matrix(TERMS, sizes.slots)),
+          squarem(arena, parameters.size), paths(arena, periods),
+          terms(arena.shared_matrix(TERMS, sizes.slots)), sums(arena.matrix(TERMS, sizes.slots)),
           moments(arena.shared_matrix(TERMS, periods)), joint(arena.matrix(per_leaf(), periods)),
           core(arena.matrix(triangle(n_core()) + 2 * n_core(), periods)), leaves(arena.matrix(n_leaves * per_leaf(), periods)),
           values(arena.matrix(sizes.series, periods)) {}
@@ -216,7 +218,7 @@ FN void run(const Args& args, const Work& work) {
     const real cells = work.parameters.describe(args);
     fill(work.sums.cells, TERMS * work.sums.stride, 0);
     work.parameters.read(args), work.paths.read(args);
-    iterate(args, iteration, work.parameters, work.paths, cells, [&](Matrix path, bool last) {
+    iterate(args, iteration, work.parameters, work.squarem, work.paths, cells, [&](Matrix path, bool last) {
         return work.step(args, path, last);
     });
 }

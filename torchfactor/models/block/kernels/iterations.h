@@ -1,6 +1,6 @@
 // The iterations of one panel and their stopping rule, for both ERM kernels; stopping.py is the reference.
 // A path is an estimate of the common factors, one in each row, with zeros after the last period.
-#include "core/kernels/library/iteration.h"
+#include "core/kernels/library/squarem.h"
 #include "models/block/kernels/rotation.h"
 
 enum { BOTH, ANGLE, LIKELIHOOD };  // as RULES in stopping.py
@@ -42,24 +42,50 @@ struct Paths {
 // `step(path, last)` finds the path and returns -2 log likelihood less its constant. It updates the parameters, unless it
 // is the last, which writes the block factors instead. It ends in a barrier.
 template <class Step>
-FN void iterate(const Args& args, Iteration& iteration, const Parameters& parameters, Paths paths, real cells, Step step) {
+FN void iterate(const Args& args, Iteration& iteration, const Parameters& parameters, const Squarem& squarem, Paths paths,
+                real cells, Step step) {
     constexpr real LOG_TWO_PI = real(1.8378770664093455);
+    const bool accelerated = args.stopping == BOTH;
+    if (accelerated && args.first == 0) squarem.start(parameters);
+    else if (accelerated) squarem.resume(parameters, args.cycle);
     for (;;) {
         const bool last = !iteration.going();
         if (last) {
-            iteration.save(), parameters.write(args);
+            iteration.save();
+            if (accelerated && iteration.ended()) squarem.finish(parameters, iteration);
+            else if (accelerated) squarem.save(parameters, args.cycle);
+            parameters.write(args);
             if (!iteration.ended()) break;
             if (args.rotate) rotate(args), parameters.read(args);
         }
         const real loglik = -(LOG_TWO_PI * cells + step(paths.after, last)) / 2;
-        const Matrix older = paths.before;
-        paths.before = paths.after, paths.after = older;
-        if (last && leader()) args.loglik[0] = loglik;
-        if (last) break;
-        real change = relative_change(iteration.objective, loglik);
-        if (args.stopping != LIKELIHOOD) change = angle(older, paths.before, args.periods);
-        if (args.stopping == BOTH) change = larger((loglik - iteration.objective) / (cells * real(args.flat)), change);
-        iteration.record(loglik, change);
+        if (last) {
+            if (leader()) args.loglik[0] = loglik;
+            paths.before = paths.after;
+            break;
+        }
+        real objective = loglik, gain = 0;
+        if (accelerated) {
+            Iteration silent = iteration;  // SQUAREM would record by its own rule.
+            silent.trace = Span<real>();
+            const real oldest = squarem.numbers[0];
+            squarem.advance(parameters, silent, loglik);
+            objective = silent.objective, gain = (objective - oldest) / (Squarem::CYCLE * cells * real(args.flat));
+        }
+        real change = 0;
+        if (objective == loglik) {  // A discarded extrapolation leaves the path where it was.
+            const Matrix older = paths.before;
+            paths.before = paths.after, paths.after = older;
+            if (args.stopping == LIKELIHOOD) change = relative_change(iteration.objective, loglik);
+            else change = angle(older, paths.before, args.periods);
+        }
+        if (accelerated) {
+            // Nothing is extrapolated until the angle has settled. A spare number of SQUAREM's, at first 1, says so.
+            const Span<real> max_step = squarem.numbers + Squarem::CYCLE, waiting = max_step + 1;
+            if (leader() && waiting[0]) max_step[0] = 1, waiting[0] = !(change < iteration.tol);
+            sync();
+        }
+        iteration.record(objective, larger(gain, change));
     }
     copy_out(args.factors, transposed(paths.before), args.periods, R);
 }

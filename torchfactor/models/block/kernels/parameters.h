@@ -11,15 +11,17 @@
 #include "models/block/kernels/algebra.h"
 
 constexpr int K = P + Q;
+constexpr real MOST_SHRINKAGE = 4;  // as in stopping.py
 
 struct Parameters {
-    int slots;
-    Matrix loadings;  // (K, slots)
-    Span<real> noise, squares, counts, per_count, floor;
+    int slots, size;
+    Matrix loadings;  // (K, slots), followed by the noise; `cells` holds both
+    Span<real> cells, noise, squares, counts, per_count, floor, deviation, per_deviation;
 
     FN Parameters(Arena& arena, int count)
-        : slots(count), loadings(arena.shared_matrix(K, slots)), noise(arena.claim_shared(slots)), squares(arena.claim(slots)),
-          counts(arena.claim(slots)), per_count(arena.claim(slots)), floor(arena.claim(slots)) {}
+        : slots(count), size((K + 1) * slots), loadings(arena.shared_matrix(K + 1, slots)), cells(loadings.cells),
+          noise(loadings[K]), squares(arena.claim(slots)), counts(arena.claim(slots)), per_count(arena.claim(slots)),
+          floor(arena.claim(slots)), deviation(arena.claim(slots)), per_deviation(arena.claim(slots)) {}
 
     // Read what stays fixed, and return the number of observed cells.
     FN real describe(const Args& args) const {
@@ -30,13 +32,15 @@ struct Parameters {
         sync();
         EACH(i, args.series) squares[args.slot_of[i]] = args.squares[i], counts[args.slot_of[i]] = args.counts[i];
         sync();
-        V cells = V();
+        V observed = V();
         EACH_PACK(s, slots) {
-            cells += at(counts, s);
+            observed += at(counts, s);
             at(per_count, s) = real(1) / larger(at(counts, s), splat(1));
             at(floor, s) = pick(at(counts, s) > V(), real(args.floor) * at(squares, s) * at(per_count, s), splat(1));
+            at(deviation, s) = root(at(squares, s) * at(per_count, s));
+            at(per_deviation, s) = pick(at(deviation, s) > V(), real(1) / at(deviation, s), V());
         }
-        return total(cells);
+        return total(observed);
     }
 
     ROUTINE void read(const Args& args) const {
@@ -53,6 +57,27 @@ struct Parameters {
             const word s = args.slot_of[i];
             UNROLLED(k, K) args.loadings[word(i) * K + k] = loadings[k][s];
             args.noise[i] = noise[s];
+        }
+        sync();
+    }
+
+    // The coordinates for SQUAREM, as in stopping.py.
+    FN void encode(Span<real> point) const {
+        const Parameters own = *this;
+        EACH_PACK(s, own.slots) {
+            const V unit = at(own.per_deviation, s);
+            UNROLLED(k, K) at(point, k * own.slots + s) = at(own.loadings[k], s) * unit;
+            at(point, K * own.slots + s) = at(own.noise, s) * unit * unit;
+        }
+        sync();
+    }
+
+    FN void decode(Span<real> point) const {
+        const Parameters own = *this;
+        EACH_PACK(s, own.slots) {
+            const V unit = at(own.deviation, s), least = larger(at(own.noise, s) / MOST_SHRINKAGE, at(own.floor, s));
+            UNROLLED(k, K) at(own.loadings[k], s) = at(point, k * own.slots + s) * unit;
+            at(own.noise, s) = larger(at(point, K * own.slots + s) * unit * unit, least);
         }
         sync();
     }
