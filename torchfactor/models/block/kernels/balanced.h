@@ -201,8 +201,9 @@ struct Work {
     }
 };
 
-FN void run(const Args& args, const Work& given) {
-    const Work work = given;
+FN void run(const Args& args, const Work& claimed) {
+    // A CPU keeps a copy in registers only if no ROUTINE sees its address, so those get `given`.
+    const Work &given = off_registers(claimed), copy = claimed, &work = ON_CUDA ? given : copy;
     Iteration iteration(args);
     if (iteration.ended()) return;
     const bool first = args.first == 0;

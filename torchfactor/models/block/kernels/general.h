@@ -205,7 +205,8 @@ struct Work {
     }
 };
 
-FN void run(const Args& args, const Work& work) {
+FN void run(const Args& args, const Work& claimed) {
+    const Work& work = off_registers(claimed);
     Iteration iteration(args);
     if (iteration.ended()) return;
     const Matrix values = work.values;

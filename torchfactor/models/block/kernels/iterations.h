@@ -30,6 +30,15 @@ FN real angle(Matrix before, Matrix after, int periods) {
     return real(::asin(double(root(smaller(larger(squared_sine, real(0)), real(1))))));
 }
 
+// On CUDA, the addresses of a kernel's scratch would fill a third of the registers, so they go to shared memory. A barrier.
+template <class Work> FN const Work& off_registers(const Work& work) {
+    if (!ON_CUDA) return work;
+    SHARED word room[sizeof(Work) / sizeof(word) + 1];
+    if (leader()) *reinterpret_cast<Work*>(room) = work;
+    sync();
+    return *reinterpret_cast<const Work*>(room);
+}
+
 struct Paths {
     Matrix before, after;
 
@@ -85,7 +94,7 @@ FN void iterate(const Args& args, Iteration& iteration, const Parameters& parame
             if (leader() && waiting[0]) max_step[0] = 1, waiting[0] = !(change < iteration.tol);
             sync();
         }
-        iteration.record(objective, larger(gain, change));
+        iteration.record(objective, accelerated ? larger(gain, change) : change);
     }
     copy_out(args.factors, transposed(paths.before), args.periods, R);
 }
