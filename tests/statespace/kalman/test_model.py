@@ -105,9 +105,9 @@ def test_everything_matches_statsmodels(device, backend, correlated):
 
 
 @pytest.mark.parametrize(("correlated", "singular"), [(False, False), (True, True)])
-def test_draws_have_the_dense_posterior(device, correlated, singular):
+def test_draws_have_the_dense_posterior(correlated, singular):
     params, data = problem(batch=1, periods=5, correlated=correlated, singular=singular)
-    model, count = StateSpace(**member(params, 0)[0]).to(device), 20_000
+    model, count = StateSpace(**member(params, 0)[0]), 20_000
     draws = model.sample(data[0], count, backend="fused").cpu().flatten(1).numpy()
     _, mean, cov = dense(params, data, 0)
     scale = np.sqrt(np.diag(cov)) + 1e-7

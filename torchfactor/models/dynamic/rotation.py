@@ -9,7 +9,7 @@ from torchfactor.core.eigen import leading_eigen
 from torchfactor.core.kernels.kernel import Kernel
 from torchfactor.core.linalg import cholesky, outer, ridged, symmetric, unpack
 from torchfactor.models.common.factor_fit import factor_signs
-from torchfactor.models.dynamic.problem import Params, free_coefficients
+from torchfactor.models.dynamic.problem import Params
 from torchfactor.models.dynamic.structure import Structure
 
 _TURNED = ("loadings", "transition", "state_cov", "initial_mean", "initial_cov")
@@ -18,7 +18,7 @@ ROTATE = Kernel(
     "models/dynamic/kernels/rotation.h",
     reads=(*_TURNED, "means", "second", "lengths:word"),
     writes=(*(f"new_{name}" for name in _TURNED), "forward", "factors", "errors"),
-    tables=("free_transition",),
+    tables=("begins_block",),
     sizes=("r", "series"),
     settings=("m", "periods"),
     team=32,
@@ -64,8 +64,10 @@ def _by_kernel(params: Params, means: Tensor, second: Tensor, lengths: Tensor, s
     given: dict[str, Any] = old | {f"new_{name}": value for name, value in new.items()}
     given |= {"means": means.mT, "second": second.mT, "forward": forward, "factors": factors, "errors": errors}
     given |= {"r": size, "m": size * structure.lags, "series": series, "periods": periods, "lengths": lengths}
-    free = free_coefficients(structure, means)["free_transition"]
-    ROTATE(free_transition=free, work=20_000 + 4 * size**2 * (series + size * periods), **given)
+    begins_block = means.new_zeros(size)
+    for span in structure.spans[1:]:  # Filled on the device, since an upload would wait for it.
+        begins_block[span][:1].fill_(1)
+    ROTATE(begins_block=begins_block, work=20_000 + 4 * size**2 * (series + size * periods), **given)
     return Rotated(params._replace(**new), forward, factors, errors)
 
 

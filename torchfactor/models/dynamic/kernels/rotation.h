@@ -78,7 +78,7 @@ FN void run(const Args& args, const Work& work) {
     EACH(cell, r * r) forward[cell / r][cell % r] = backward[cell / r][cell % r] = cell / r == cell % r;
     copy_in(work.loadings, Strided{args.loadings, 1, r}, r, series);
     for (int first = 0, end = 0; first < r; first = end) {
-        while (end < r && (!args.free_transition.given() || args.free_transition[first * m + end] != 0)) ++end;
+        for (end = first + 1; end < r && args.begins_block[end] == 0;) ++end;
         rotate_block(args, work, first, end - first);
     }
     copy_out(args.forward, plain(forward), r, r);
