@@ -146,7 +146,8 @@ struct Equation {
     // Omega(time, time - distance)
     template <class X> FN X precision(X time, int distance) const {
         X sum = X();
-        SMALL(a, Q + 1) if (a + distance >= 0 && a + distance <= Q) sum += tap(time + real(a), a) * tap(time + real(a), a + distance);
+        SMALL(a, Q + 1) if (a + distance >= 0 && a + distance <= Q)
+            sum += tap(time + real(a), a) * tap(time + real(a), a + distance);
         return sum;
     }
     FN real steady(int distance) const { return toeplitz[distance < 0 ? -distance : distance]; }

@@ -20,7 +20,8 @@ struct Whitener {
             const int r = Q - back;
             const V partial = -taps[packed(r, r)], rest = real(1) - partial * partial;
             stationary = stationary & (rest > V());
-            SMALL(a, Q) if (a > 0 && a < r) taps[packed(r - 1, a)] = (taps[packed(r, a)] + partial * taps[packed(r, r - a)]) / rest;
+            SMALL(a, Q) if (a > 0 && a < r)
+                taps[packed(r - 1, a)] = (taps[packed(r, a)] + partial * taps[packed(r, r - a)]) / rest;
             weight[r - 1] = weight[r] * rest;
         }
     }
@@ -56,7 +57,8 @@ ROUTINE void derive_filters(const Work& work) {
         }
         SMALL(m, REACH) SMALL(j, K) {
             V sum = V();
-            SMALL(s, S + 1) if (const int d = magnitude(s + Q - m); d <= Q) sum += load(work.loadings[(S - s) * K + j], row) * toeplitz[d];
+            SMALL(s, S + 1) if (const int d = magnitude(s + Q - m); d <= Q)
+                sum += load(work.loadings[(S - s) * K + j], row) * toeplitz[d];
             store(work.responses[m * K + j], row, sum);
         }
     }
@@ -157,7 +159,8 @@ ROUTINE void draw_loadings(const Args& args, const Work& work, Group group) {
             gram[packed(w, x)] += filter(Q, a) * filter(Q, b) * load(work.moments[packed((Q - a) * K + w, (Q - b) * K + x)], row);
         SMALL(r, Q) {
             V design[WINDOW] = {};
-            SMALL(a, Q) if (a <= r) SMALL(w, WINDOW) design[w] += filter(r, a) * load(work.starts[r * BAND + (Q - a) * K + w], row);
+            SMALL(a, Q) if (a <= r) SMALL(w, WINDOW)
+                design[w] += filter(r, a) * load(work.starts[r * BAND + (Q - a) * K + w], row);
             SMALL(w, WINDOW) SMALL(x, WINDOW) if (x <= w) gram[packed(w, x)] += design[w] * design[x];
         }
         FOR(l, LANES) {
@@ -187,8 +190,9 @@ ROUTINE void draw_loading_variances(const Args& args, const Work& work, Group gr
         }
         if (count == 0) continue;
         const real scale = prior.loading_var * exponential(-prior.lag_decay * logarithm(real(S + 1 - s)));
+        const Keys keys = Keys() + branch(work.keys[own], group.sweep);
         V gamma;
-        if (any(try_gamma(splat((prior.loading_dof + count) / 2), Keys() + branch(work.keys[own], group.sweep), -2 * (s + 1), gamma)))
+        if (any(try_gamma(splat((prior.loading_dof + count) / 2), keys, -2 * (s + 1), gamma)))
             work.loading_var[s][own] = (prior.loading_dof * scale + squares) / (2 * lane(gamma, 0));
     }
     sync();

@@ -107,7 +107,8 @@ ROUTINE void rescale(const Args& args, const Work& work, const Node& node, int s
         const real stride = real(step == 0 ? 0.3 : step == 1 ? 0.1 : 0.03);
         const real proposal = position + stride * normal_at(key, RESCALE_SLOT + 2 * step), c = exponential(proposal);
         const real reached = power * proposal + direct.at(c - 1) + inverse.at(1 / c - 1);
-        if (logarithm(uniform_at(key, RESCALE_SLOT + 2 * step + 1)) < reached - height) position = proposal, height = reached, ratio = c;
+        if (logarithm(uniform_at(key, RESCALE_SLOT + 2 * step + 1)) < reached - height)
+            position = proposal, height = reached, ratio = c;
     }
     const Series values{work.values[own]};
     EACH_PACK(t, work.columns) values.set(t, values(t) * ratio);

@@ -61,7 +61,8 @@ FN void begin_system(const Args& args, const Work& work, const Node& node, int p
         if (node.own(j) != work.rows - 1) {
             const Equation own(work, node.own(j));
             right = own.weigh([&](int at) { return parent.explain(own.loadings, at); }, t);
-            SMALL(lag, Q + 1) system.add(j, lag * K, t, own.is_steady(t) ? splat(own.steady(lag)) : own.precision(positions(t), lag));
+            SMALL(lag, Q + 1)
+                system.add(j, lag * K, t, own.is_steady(t) ? splat(own.steady(lag)) : own.precision(positions(t), lag));
             if (args.noisy) noise = normal_at(consecutive(branch(work.keys[node.own(j)], sweep)), TIME_SLOT + t);
         }
         store(system(j, System::RIGHT), t, right), store(system(j, System::NOISE), t, noise);

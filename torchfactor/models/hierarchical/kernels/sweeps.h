@@ -89,7 +89,8 @@ FN void write_values(const Work& work, int row, Span<real> target) {
 
 ROUTINE void keep_draw(const Args& args, const Work& work, word draw) {
     const int rows = work.rows - 1, columns = work.columns, series = args.series, end = int(work.last[series]);
-    write_equations(work, rows, args.kept_loadings + draw * rows * WINDOW, args.kept_ar + draw * rows * Q, args.kept_variance + draw * rows);
+    write_equations(work, rows, args.kept_loadings + draw * rows * WINDOW, args.kept_ar + draw * rows * Q,
+                    args.kept_variance + draw * rows);
     FOR(factor, rows - series) write_values(work, series + factor, args.kept_paths + (draw * (rows - series) + factor) * columns);
     EACH(cell, series * Q) args.latest[draw * series * Q + cell] = Series{work.values[cell / Q]}[end + 1 - Q + cell % Q];
     FOR(row, series) {
@@ -122,5 +123,6 @@ FN void run(const Args& args, const Work& work) {
         args.density[row] = work.density[row], args.evidence[row] = work.evidence[row];
         SMALL(s, S + 1) args.loading_var[row * (S + 1) + s] = work.loading_var[s][row];
     }
-    FOR(row, work.rows - 1) if (row >= args.series || args.spans[3 * row + 2]) write_values(work, row, args.values + word(row) * work.columns);
+    FOR(row, work.rows - 1) if (row >= args.series || args.spans[3 * row + 2])
+        write_values(work, row, args.values + word(row) * work.columns);
 }
