@@ -23,7 +23,7 @@ def hierarchy(fit: Any, simulation: Simulation, level: float = 0.9, by_block: bo
     not `coverage` or `factor_var`. `by_block` adds each block's own correlations and shares. Where a fit's leaders
     are not the design's, its bands are set against the true factors in the sign and unit of the fit's leaders.
     """
-    truth = simulation.truth
+    truth = dict(simulation.truth)
     if "block_factors" not in truth or not hasattr(fit, "factors"):
         return {}
     scores = {"correlation": _correlation(fit.factors[..., :1], truth["factors"])}

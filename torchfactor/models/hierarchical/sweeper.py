@@ -88,7 +88,8 @@ class Sweeper:
         return values[:, series:-1], Params(*(part[:, :-1] for part in params)), latest
 
     def _launch(self, first: int, count: int, moves: Moves, **keeping: Any) -> None:
-        given = dict(zip(_STATE, leaves(self.state), strict=True)) | moves._asdict() | (self._arguments or {})
+        given: dict[str, Any] = dict(zip(_STATE, leaves(self.state), strict=True))
+        given |= moves._asdict() | (self._arguments or {})
         SWEEPS(self._shape, work=self._work * count, first=first, count=count, **given, **keeping)
 
 
