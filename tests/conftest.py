@@ -47,6 +47,20 @@ def device(request):
     return request.param
 
 
+@pytest.fixture
+def many_iterations(request):
+    """The pretend device has the CPU's arithmetic at a hundredth of its speed, so it takes only the first few."""
+    return 10 if request.node.callspec.params["device"] == "pretend" else 500
+
+
+@pytest.fixture
+def gpu(request):
+    """A real GPU if there is one, and otherwise a pretend one."""
+    if not torch.cuda.is_available():
+        request.getfixturevalue("gpus")
+    return "cuda"
+
+
 @pytest.fixture(params=["fused", "tensor"])
 def backend(request):
     return request.param

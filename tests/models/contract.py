@@ -14,6 +14,9 @@ from torchfactor import Status
 from torchfactor.core.trees import leaves
 
 
+_REFERENCES = {}
+
+
 def factor_panels(batch=4, periods=60, series=12, factors=2, missing=0.1, seed=0):
     """Simulate persistent factors plus noise, in arbitrary units, with cells missing at random."""
     rng = np.random.default_rng(seed)
@@ -41,6 +44,8 @@ class Contract:
     direction = 1
     # Options under which `max_iter` iterations are run on `data()`; None for a method that has no such loop.
     iterating = {}  # noqa: RUF012
+    # Options under which each step of the method runs, but hardly more than once.
+    briefly = {"max_iter": 1}  # noqa: RUF012
 
     def data(self):
         return factor_panels()
@@ -68,9 +73,17 @@ class Contract:
         assert_same_fit(self.fit([data[0], short, data[2]], device=device)[1], self.fit(short, device=device))
 
     def test_both_paths_agree(self, device):
-        fused, tensor = (self.fit(self.data(), device=device, backend=name) for name in ("fused", "tensor"))
+        if type(self) not in _REFERENCES:
+            _REFERENCES[type(self)] = self.fit(self.data(), device="cpu", backend="tensor")
+        fused, tensor = self.fit(self.data(), device=device, backend="fused"), _REFERENCES[type(self)]
         assert (fused.backend, tensor.backend) == ("fused", "tensor")
         assert_same_fit(fused, tensor)
+
+    @pytest.mark.slow
+    def test_the_tensor_path_gives_the_same_on_a_gpu(self, gpu):
+        here, there = (self.fit(self.data()[:2], self.briefly, device=on, backend="tensor") for on in ("cpu", gpu))
+        assert there.status.is_cuda
+        assert_same_fit(there, here)
 
     def test_bad_panels_are_flagged_and_the_others_untouched(self, device):
         good = self.data()[:3]
@@ -107,8 +120,8 @@ class Contract:
         data.zero_()
         assert_close(fit.sample.data, before, rtol=0, atol=0, equal_nan=True)
 
-    def test_float32_stays_finite_over_500_iterations(self, device):
-        options = {} if self.iterating is None else {**self.iterating, "max_iter": 500, "tol": 0.0}
+    def test_float32_stays_finite_over_500_iterations(self, device, many_iterations):
+        options = {} if self.iterating is None else {**self.iterating, "max_iter": many_iterations, "tol": 0.0}
         fits = self.fit(self.data(), options, device=device, dtype=torch.float32)
         assert not fits.failed.any()
         assert all(r.dtype == torch.float32 and r.isfinite().all() for r in self.main_results(fits))

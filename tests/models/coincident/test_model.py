@@ -56,10 +56,8 @@ class TestContract(Contract):
         return torch.from_numpy(data)
 
     def fit(self, data, options=None, **keywords):
-        if keywords.get("device") == "cuda" and options and options.get("tol") == 0:
-            options = options | {"max_iter": 10}  # The search is always in float64, and slow on the pretend device.
         # The tensor path loops over time in Python, so it gets few iterations, and the fused one as many.
-        return super().fit(data, {"max_iter": 3} if "backend" in keywords else options, **keywords)
+        return super().fit(data, {"max_iter": 3} if "backend" in keywords and not options else options, **keywords)
 
     def step_case(self):
         fits = self.fit(self.data(), {"max_iter": 0}, backend="tensor")

@@ -47,11 +47,8 @@ class TestContract(Contract):
             return Panel(table, ratios={table.columns[0]: 3})
 
         options = {name: value for name, value in (options or {}).items() if name != "standardize"}
-        if keywords.get("device") == "cuda" and options and options.get("tol") == 0:
-            options = options | {"max_iter": 10}  # The search is always in float64, and slow on the pretend device.
         # The tensor path loops over time in Python, so it gets few iterations, and the fused one as many.
-        options |= {"max_iter": 2} if "backend" in keywords else {}
-        data = data[:2, :21] if "backend" in keywords and keywords.get("device") == "cuda" else data
+        options = ({"max_iter": 2} if "backend" in keywords else {}) | options
         model = dataclasses.replace(self.model, **options)
         return model.fit([*map(panel, data)] if isinstance(data, list) or data.ndim == 3 else panel(data), **keywords)
 

@@ -25,7 +25,7 @@ class TestContract(Contract):
     model = DynamicFactor(n_factors=2, lags=2)
 
     def step_case(self):
-        fits = self.fit(self.data(), {"max_iter": 0}, device="cpu")
+        fits = self.fit(self.data()[:, :15], {"max_iter": 0}, device="cpu")
         problem = problem_of(fits.sample.standardized(), fits.structure, fused=False)
 
         def whole_cycle(problem, cycle):

@@ -61,6 +61,7 @@ def least_squares(regressors, series):
 class TestContract(Contract):
     model = GroupedFactor(max_groups=3, max_factors=2, max_group_factors=3, n_starts=3)
     direction = -1
+    briefly = {"max_iter": 1, "max_groups": 2, "max_factors": 1, "max_group_factors": 1, "n_starts": 2}  # noqa: RUF012
 
     def data(self):
         return 2 * simulate(4, n_periods=60, n_groups=2, group_size=12, missing_pattern="random").data + 1

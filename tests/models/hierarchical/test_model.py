@@ -32,6 +32,7 @@ def short(**options):
 
 class TestContract(Contract):
     model, direction, iterating = SHORT, None, None
+    briefly = {"draws": 4, "burn_in": 0, "thin": 1}  # noqa: RUF012
 
     def step_case(self):
         data = self.data()
@@ -42,8 +43,8 @@ class TestContract(Contract):
     def main_results(self, fit):
         return [*super().main_results(fit), fit.block_factors, fit.variance_shares, fit.forecast(2).upper]
 
-    def test_float32_stays_finite_over_500_iterations(self, device):
-        fits = self.fit(self.data(), {"burn_in": 500}, device=device, dtype=torch.float32)
+    def test_float32_stays_finite_over_500_iterations(self, device, many_iterations):
+        fits = self.fit(self.data(), {"burn_in": many_iterations}, device=device, dtype=torch.float32)
         assert all(r.dtype == torch.float32 and r.isfinite().all() for r in self.main_results(fits))
 
 

@@ -1,5 +1,6 @@
 // The EM imputation of Stock and Watson (2002), and the principal components of the completed panel; imputation.py is
 // the reference. The common component is centre + spread * (scores' basis), with one factor in each row of both.
+#include "core/kernels/library/calls.h"
 #include "core/kernels/library/components.h"
 #include "core/kernels/library/iteration.h"
 #include "core/kernels/library/transpose.h"

@@ -1,7 +1,7 @@
 // The subspace estimate (Kapetanios 2002) of a panel whose missing cells count as zero, in two stages that can also
 // run apart: the weights, if `singular_values` are asked for, and the system, if `factors` are.
 // weights.py and system.py are the reference.
-#include "models/subspace/kernels/routines.h"
+#include "core/kernels/library/calls.h"
 #include "models/subspace/kernels/lanczos.h"
 #include "models/subspace/kernels/series_side.h"
 #include "models/subspace/kernels/system.h"

@@ -6,7 +6,7 @@
 //   common      the one-step predictions
 //   by_series   the innovations' loadings / noise, then its products with the loadings
 //   by_period   their factors' means, then their second moments
-#include "models/subspace/kernels/routines.h"
+#include "core/kernels/library/calls.h"
 #include "core/kernels/library/iteration.h"
 #include "models/static/kernels/sums.h"
 #include "models/subspace/kernels/series_side.h"
