@@ -13,7 +13,6 @@ from tests.gpu_rules import run_without_data
 from torchfactor import Status
 from torchfactor.core.trees import leaves
 
-
 _REFERENCES = {}
 
 

@@ -5,7 +5,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from tests.models.dynamic.cases import CASES, model_for, monthly_frame, peer_results, stationary
-from torchfactor import DynamicFactor, Streams
+from torchfactor import DynamicFactor, Streams, TorchfactorWarning
 from torchfactor.models.dynamic.bootstrap import simulate
 
 
@@ -61,10 +61,11 @@ def test_news_names_what_does_not_match():
         ((new, "gdp", "1990Q1"), "period '1990Q1'"),
         ((new, "gdp", "soon"), "period 'soon'"),
         ((new.iloc[1:], "gdp", "2006-01"), "rows do not match"),
-        ((new.drop(columns="m3"), "gdp", "2006-01"), "lack series 'm3'"),
     ]:
         with pytest.raises(ValueError, match=message):
             fit.news(*arguments)
+    with pytest.warns(TorchfactorWarning, match="m3.*withdrawn"):
+        fit.news(new.drop(columns="m3"), "gdp", "2006-01")
 
 
 @pytest.mark.parametrize("quarterly", [(), ("gdp",)])
