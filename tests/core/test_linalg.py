@@ -12,6 +12,7 @@ from torchfactor.core.linalg import inverse_and_logdet, pack, solve_packed, stat
 from torchfactor.statespace.banded.smoother import solve_banded
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 999),
     size=st.sampled_from([1, 2, 3, 9, 45, 80]),

@@ -1,3 +1,4 @@
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,6 +12,7 @@ def shrink(rates, state):
     return state * rates, 1 + state
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(0.01, 0.99) | st.just(float("nan")), min_size=1, max_size=12))
 def test_each_panel_stops_as_it_would_alone(rates):
     rates, seen = torch.tensor(rates, dtype=torch.float64), []
@@ -24,6 +26,7 @@ def test_each_panel_stops_as_it_would_alone(rates):
     assert len(seen) == together.n_iter.max()
 
 
+@pytest.mark.slow
 def test_finished_panels_are_dropped_and_the_device_is_read_once_an_iteration():
     rates, sizes = torch.tensor([0.01] * 6 + [0.999] * 2), []
 

@@ -16,6 +16,7 @@ def test_auto_takes_the_gpu_only_for_many_panels_or_for_data_that_are_there(gpus
     assert model.fit(data).factors.is_cpu
 
 
+@pytest.mark.slow
 def test_a_fit_that_runs_out_of_memory_works_in_parts(gpus, monkeypatch):
     model, data, sizes = StaticFactor(2, max_iter=3), factor_panels(7, 20, 5), []
     expected, estimate = model.fit(data, device="cuda"), StaticFactor._estimate_screened

@@ -105,6 +105,7 @@ def folder(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_a_folder_or_glob_is_a_batch_in_natural_order(folder):
     batch = read_panel(folder)
     assert batch.names == ["n° 1.csv", "n° 2.csv", "n° 10.csv"] == read_panel(folder / "n*.csv").names
@@ -167,6 +168,7 @@ def test_a_small_file_that_spans_too_many_cells_is_refused_before_allocating(rea
     assert peak_memory_until_refused(read, content) < 20e6
 
 
+@pytest.mark.slow
 def test_files_are_measured_before_they_are_read(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 100_000)
     archive = io.BytesIO(workbook({"data": SHEET}))

@@ -72,6 +72,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_every_value_is_read_without_options(data_dir, name):
     frequency, reader = FILES[name]
@@ -86,6 +87,7 @@ def test_tables_that_are_not_time_series_are_refused(data_dir, name):
         read_panel(data_dir / name)
 
 
+@pytest.mark.slow
 def test_fred_qd_has_its_known_gaps_and_outliers(data_dir):
     panel = read_panel(data_dir / "fred/qd_2020Q3.csv")
     kept, cleaned = (panel.transformed(start="1959Q3", end="2019Q4", outliers=rule).frame for rule in (None, 10))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
@@ -61,6 +62,7 @@ def read_bytes(content):
         return read_panel(path)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(frame=panels(), data=st.data())
 def test_text_round_trips(frame, data):
@@ -77,6 +79,7 @@ def test_text_round_trips(frame, data):
     assert_frame_equal(read_bytes(content).frame, frame, check_exact=True)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(frame=panels(), data=st.data())
 def test_workbooks_round_trip(frame, data):
@@ -84,6 +87,7 @@ def test_workbooks_round_trip(frame, data):
     assert_frame_equal(read_bytes(content).frame, frame, check_exact=True)
 
 
+@pytest.mark.slow
 @given(frame=panels(), layout=st.sampled_from(["periods", "timestamps", "column", "long"]))
 def test_parquet_round_trips(frame, layout):
     stored = frame if layout == "periods" else frame.to_timestamp()
@@ -97,6 +101,7 @@ CELLS = ["", "1", "2", "1.5", "1,5", "2020", "2021", "2022", "2020Q1", "2020-02"
 CELLS += ["date", "year", "month", "t", "id", "value", "a", "b", "Total", "transform", '"', "1e999", "#"]
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(rows=st.lists(st.lists(st.sampled_from(CELLS), max_size=4), max_size=6), separator=st.sampled_from(",; "))
 def test_any_table_gives_a_sound_panel_or_one_of_our_errors(rows, separator):

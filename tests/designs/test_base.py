@@ -8,6 +8,7 @@ from torchfactor.designs.dynamic import DynamicDesign
 from torchfactor.designs.subspace import SubspaceDesign
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [

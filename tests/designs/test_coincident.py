@@ -22,6 +22,7 @@ def test_only_quarterly_sums_are_shown_and_replications_stand_alone(device):
     )
 
 
+@pytest.mark.slow
 def test_bands_cover_and_innovations_are_standard_at_the_true_parameters():
     simulation = DESIGN.simulate(Streams.seeded(0, 400))
     model = CoincidentIndex(DESIGN.indexes, ratios={5: 3}, cumulate=[2, 3, 4])

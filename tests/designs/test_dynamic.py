@@ -15,6 +15,7 @@ def correlation(left, right):
     return float((left * right).mean() / (left.square().mean() * right.square().mean()).sqrt())
 
 
+@pytest.mark.slow
 def test_the_moments_are_those_asked_for(device):
     design = DynamicDesign(n_periods=30, n_series=12, persistence=0.8, noise_share=0.25, noise_spread=0, **EVERYTHING)
     simulation = design.simulate(Streams.seeded(0, 4000, device))
@@ -49,6 +50,7 @@ def test_a_replication_does_not_depend_on_its_batch(first, count, series):
     torch.testing.assert_close(part, whole[first : first + count], rtol=0, atol=0, equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["random", "ragged"])
 def test_simulation_stays_on_the_device(pattern):
     design = DynamicDesign(n_periods=4, n_series=3, missing_pattern=pattern, **EVERYTHING)

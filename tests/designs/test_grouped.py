@@ -29,6 +29,7 @@ def test_errors_have_the_papers_moments(variant, odd, even, across, serial, devi
     assert correlation(errors[:, 1:], errors[:, :-1]) == pytest.approx(serial, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "mean", "variance", "persistence"), [("white", 0.5, 1 / 12, 0), ("dynamic", 0, 1 / 0.91, 0.3)]
 )

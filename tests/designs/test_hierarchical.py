@@ -26,6 +26,7 @@ def test_a_replication_depends_on_its_stream_alone():
     assert 0.15 < whole.data.isnan().double().mean() < 0.25
 
 
+@pytest.mark.slow
 def test_the_panel_is_stationary_from_its_first_period_with_the_stated_shares():
     design = HierarchicalDesign(n_periods=3, loading_sd=0, **OPTIONS)
     simulation = design.simulate(Streams.seeded(0, 20_000))

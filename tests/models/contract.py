@@ -71,6 +71,7 @@ class Contract:
         short = data[1, :-12]
         assert_same_fit(self.fit([data[0], short, data[2]], device=device)[1], self.fit(short, device=device))
 
+    @pytest.mark.slow
     def test_both_paths_agree(self, device):
         if type(self) not in _REFERENCES:
             _REFERENCES[type(self)] = self.fit(self.data(), device="cpu", backend="tensor")
@@ -142,10 +143,12 @@ class Contract:
         assert not fits.converged.any()
         assert all(result.isfinite().all() for result in self.main_results(fits))
 
+    @pytest.mark.slow
     def test_the_step_follows_the_gpu_rules(self):
         step, *arguments = self.step_case()
         assert run_without_data(step, *arguments).total() > 0
 
+    @pytest.mark.slow
     def test_a_fit_is_described_labelled_and_drawn(self):
         values = self.data()[0].numpy()
         names = [f"$x_{{{i}$" for i in range(values.shape[1])]

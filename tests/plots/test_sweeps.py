@@ -1,6 +1,7 @@
 import io
 
 import pandas as pd
+import pytest
 
 from torchfactor.plots.sweeps import plot_sweep
 
@@ -12,6 +13,7 @@ def draw(keys):
     return figure
 
 
+@pytest.mark.slow
 def test_a_grid_gets_a_panel_for_each_value_of_the_other_keys():
     figure = draw(pd.DataFrame({"kind": ["$", "$", "b", "b"], "n": [20, 10, 20, 10]}))
     assert [axis.get_title("left") for axis in figure.axes] == [r"kind=\$", "kind=b"]

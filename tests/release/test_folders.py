@@ -119,6 +119,7 @@ def test_a_default_that_changed_in_a_class_is_kept_for_earlier_folders_only(caps
         assert main([*words(BACKTEST), "out=fresh"]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("copies")
 def test_a_renamed_option_is_found_in_a_folder_and_on_the_command_line(monkeypatch):
     monkeypatch.setitem(OLD_SPELLINGS, ("PCA", "iterations"), "max_iter")

@@ -63,6 +63,7 @@ def test_a_changed_default_is_recorded_for_stored_runs(release):
                 assert entry in recorded, "add it to EARLIER_DEFAULTS in runs/changes.py"
 
 
+@pytest.mark.slow
 def test_a_loss_is_noticed(release, monkeypatch):
     monkeypatch.delattr("torchfactor.runs.run.Run.watch")
     monkeypatch.setattr("torchfactor.runs.files.data_file", lambda publisher, name: None)

@@ -40,12 +40,14 @@ def test_a_model_without_a_case_is_given_one(command, tmp_path, monkeypatch):
     assert "All agree" in command("task=check", f"--config-dir={tmp_path}", "only=added", "panels=4").stdout
 
 
+@pytest.mark.slow
 def test_a_sound_device_passes(command, device):
     run = command("task=check", "only=[pca]", "panels=4", f"device={device}", "+cases.pca.design.n_series=12")
     assert "fits per second" in run.stdout and "All agree" in run.stdout and "Warp 1." in run.stdout
     assert ("on the CPU" in run.stdout) == (device == "cuda")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", ["1e-4", "nan"])
 def test_a_wrong_kernel_fails_the_check(command, error):
     model = ("cases.pca.model._target_=tests.runs.test_check.Miscompiled", f"+cases.pca.model.error={error}")

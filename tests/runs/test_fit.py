@@ -59,6 +59,7 @@ def test_a_batch_of_files_goes_on_past_a_bad_one(command, tmp_path, undrawn):
     assert "series 'a' is constant" in pd.read_csv(run.out / "panels.csv")["failure"][0]
 
 
+@pytest.mark.slow
 def test_a_model_can_take_a_target_and_a_checkpoint(command, tmp_path, undrawn):
     write_panel(tmp_path / "panel.csv")
     model = ("~model", "+model={_target_:tests.runs.test_fit.Hooked}")
@@ -72,6 +73,7 @@ def test_an_option_that_the_model_cannot_use_is_refused(command, tmp_path, optio
     assert option in command(*PLAIN, f"data.path={tmp_path / 'panel.csv'}", "model=pca", option, code=1).stderr
 
 
+@pytest.mark.slow
 def test_each_cell_of_a_sweep_of_fits_gets_a_folder_with_its_forecasts(command, tmp_path, undrawn):
     write_panel(tmp_path / "panel.csv")
     options = ("model=dynamic", "model.max_iter=2", "model.n_factors=1,9", "horizon=3")
@@ -88,6 +90,7 @@ def test_a_fit_does_not_write_over_its_own_input(command, tmp_path):
     assert (tmp_path / "series.csv").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_forecasts_of_an_earlier_command_do_not_outlive_their_fit(command, tmp_path, monkeypatch):
     monkeypatch.setattr("torchfactor.runs.fit._figures", lambda _: {})
     write_panel(tmp_path / "a.csv")

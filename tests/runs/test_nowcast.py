@@ -17,6 +17,7 @@ def vintages(tmp_path):
     return ["task=nowcast", f"old={tmp_path}/old.csv", f"new={tmp_path}/new.csv", f"out={tmp_path}/out"]
 
 
+@pytest.mark.slow
 def test_the_task_gives_what_the_library_gives(vintages, tmp_path):
     assert main([*vintages, "target=gdp", "model.max_iter=10"]) == 0
     new = torchfactor.read_panel(tmp_path / "new.csv")

@@ -24,6 +24,7 @@ def keys(*arguments):
     return [tuple(cell.keys.values()) for cell in plan(*arguments).cells]
 
 
+@pytest.mark.slow
 def test_the_quickstart_runs_unless_the_command_chooses_something_else():
     assert len(plan().cells) == len(plan("replications=5", "device=cpu").cells) == 3
     (cell,) = plan("model=pca", "design.n_factors=3").cells
@@ -60,6 +61,7 @@ def test_the_command_line_selects_listed_cells_or_replaces_their_values():
     assert keys("+experiment=toy", "design.size=range(1,4)") == [(1,), (2,), (3,)]
 
 
+@pytest.mark.slow
 def test_the_default_folder_follows_what_is_computed():
     same = plan("-m", "design.n_series=5,6").out
     assert plan("-m", "design.n_series=6,5", "replications=3", "shards=2").out == same

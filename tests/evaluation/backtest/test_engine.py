@@ -186,6 +186,7 @@ class Facade:
         return Facade(self.select(index))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ModelForecast, FactorRegression])
 def test_a_model_of_ones_own_gets_blocks_backcasts_and_fixed_parameters(kind):
     ours = DynamicFactor(1, blocks=BLOCKS, method="two-step")
@@ -204,6 +205,7 @@ def test_a_model_without_factors_gives_no_predictors():
         Backtest("2005-03").run(FRAME[["a1"]], "a1", forecasters, backend="tensor")
 
 
+@pytest.mark.slow
 def test_a_model_that_always_fails_costs_the_others_nothing():
     with pytest.warns(TorchfactorWarning, match="forecasts failed"):
         result = Backtest(window=9).run(FRAME, "a1", MEAN | {"ar": Autoregression(8), "search": SubsetSearch(PCA())})

@@ -54,6 +54,7 @@ def test_any_origin_and_horizon_alone_give_what_they_give_among_others(seed):
         np.testing.assert_allclose(alone, together.loc[alone.index], rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_nearest_horizon_may_lie_several_rows_ahead():
     forecasters = {"dynamic": DynamicFactor(**FEW)}
     far, both = (table(Backtest("2003-01", "2003-06", horizons), PANEL, forecasters) for horizons in ([1], [0, 1]))

@@ -188,6 +188,7 @@ def test_paths_precisions_and_batch_sizes_agree():
     np.testing.assert_allclose(forecasts(backtest, model, dtype="float32")["forecast"], expected, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_all_origins_are_one_batch_that_forecasters_share(monkeypatch):
     batches, fit = [], PCA.fit
     monkeypatch.setattr(

@@ -28,6 +28,7 @@ def test_apply_matches_the_dense_posterior(name, missing, backend):
     assert set(paths.blocks) <= {None, *fit.block_names}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["tensor", "fused"])
 def test_refit_reaches_the_same_maximum_sooner_and_revives_a_failed_panel(backend):
     model = BlockFactor(EVEN, stopping="likelihood", tol=1e-10)
@@ -41,6 +42,7 @@ def test_refit_reaches_the_same_maximum_sooner_and_revives_a_failed_panel(backen
     assert (warm.n_iter[::2] < cold.n_iter[::2]).all()
 
 
+@pytest.mark.slow
 def test_refit_does_not_mistake_its_start_for_a_settled_angle():
     data = simulate(MODELS["even"], 2, 200)
     assert BlockFactor(EVEN, stopping="angle").fit(data[0][:60], backend="tensor").refit(data[0]).n_iter > 3

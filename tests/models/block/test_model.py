@@ -102,6 +102,7 @@ def test_the_start_steps_and_stop_are_the_papers(n_factors, tol, max_iter, backe
             assert_allclose(ours @ ours.T, loadings[:, part] @ loadings[:, part].T, atol=1e-7)
 
 
+@pytest.mark.slow
 @given(
     name=st.sampled_from(list(MODELS)),
     missing=st.sampled_from([0.0, 0.2, 0.5]),
@@ -125,6 +126,7 @@ def test_results_match_the_dense_gaussian(name, missing, path, seed):
     assert_allclose(fit.variance_shares, parts / parts.sum(1, keepdims=True), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "missing"), [("even", 0), ("uneven", 0), ("uneven", 0.005), ("crossed", 0.005)])
 def test_reaches_the_maximum_that_a_general_optimiser_finds(name, missing):
     model = dataclasses.replace(MODELS[name], stopping="likelihood", tol=1e-13, max_iter=20_000)
@@ -151,6 +153,7 @@ def test_reaches_the_maximum_that_a_general_optimiser_finds(name, missing):
     assert_allclose(fit.idiosyncratic_var, np.exp(best.x[: len(free)]), atol=1e-3)
 
 
+@pytest.mark.slow
 @given(name=st.sampled_from(list(MODELS)), seed=st.integers(0, 999))
 def test_the_order_and_units_of_the_series_do_not_matter(name, seed):
     model, rng = dataclasses.replace(MODELS[name], max_iter=8), np.random.default_rng(seed)
@@ -161,6 +164,7 @@ def test_the_order_and_units_of_the_series_do_not_matter(name, seed):
     assert_close(other.variance_shares, fit.variance_shares[:, order], atol=1e-7, rtol=0)
 
 
+@pytest.mark.slow
 @given(sizes=st.lists(st.integers(2, 9), min_size=2, max_size=20), loose=st.integers(0, 9), seed=st.integers(0, 999))
 def test_the_kernels_agree_with_tensors_however_blocks_fill_the_tiles(sizes, loose, seed):
     labels = [block for block, size in enumerate(sizes) for _ in range(size)] + [None] * loose
@@ -169,6 +173,7 @@ def test_the_kernels_agree_with_tensors_however_blocks_fill_the_tiles(sizes, loo
     assert_same_fit(model.fit(data, device="cpu"), model.fit(data, device="cpu", backend="tensor"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -279,6 +284,7 @@ def test_an_iteration_is_linear_in_the_series():
         assert counts[1].cells <= 10 * counts[0].cells
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_a_duplicated_series_is_floored_and_reported(dtype, backend):
     data = simulate(MODELS["even"], 2)

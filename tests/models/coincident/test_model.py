@@ -71,6 +71,7 @@ class TestContract(Contract):
         return [*super().main_results(fit), fit.values, fit.standard_errors]
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.sampled_from(CONVERSIONS), st.integers(0, 2), st.sampled_from(["profile", "diffuse"]))
 def test_every_part_of_the_model_matches_the_joint_gaussian(seed, conversion, lags, likelihood):
     rng, rows = np.random.default_rng(seed), 56
@@ -124,6 +125,7 @@ def stock_watson(data_dir):
     return levels, CoincidentIndex(n_starts=3).fit(levels)
 
 
+@pytest.mark.slow
 def test_loadings_are_within_two_standard_errors_of_stock_and_watson(stock_watson, data_dir):
     table = pd.read_csv(data_dir / "coincident" / "published_sw1988_table1.csv").query("parameter == 'gamma'")
     fit = stock_watson[1]
@@ -131,6 +133,7 @@ def test_loadings_are_within_two_standard_errors_of_stock_and_watson(stock_watso
     assert (np.abs(fit.loadings[:, 0].numpy() - table["estimate"]) < 2 * table["se"]).all()
 
 
+@pytest.mark.slow
 def test_estimates_and_their_errors_are_those_of_statsmodels_in_differences(stock_watson):
     levels, fit = stock_watson
     changes = levels.diff().to_numpy()[1:]
@@ -180,6 +183,7 @@ def test_cumulating_by_the_option_or_by_hand_is_the_same_model():
     assert_close(by_option.fitted[1:, 2], by_hand.fitted[:, 2].diff(), rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_apply_holds_refit_converges_and_forecasts_continue():
     frame = mixed(120)
     fit = SMALL.fit(panel(frame))
@@ -199,6 +203,7 @@ def test_apply_holds_refit_converges_and_forecasts_continue():
     assert_close(fit.filtered_factors[-1], fit.factors[-1])
 
 
+@pytest.mark.slow
 def test_calendar_and_intervention_effects_are_recovered():
     frame = mixed(123)
     regressors = calendar_regressors(frame.index).join(
@@ -275,6 +280,7 @@ def test_doubtful_data_are_warned_of():
         SMALL.fit(panel(FRAME.assign(gdp=FRAME["gdp"] - FRAME["gdp"].min() + 1e-3)))
 
 
+@pytest.mark.slow
 def test_dates_that_contradict_the_rows_are_warned_of():
     frame = mixed()
     early, fit = frame.assign(gdp=frame["gdp"].shift(-2)), SMALL.fit(panel(frame))

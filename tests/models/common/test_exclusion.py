@@ -59,6 +59,7 @@ def test_without_dynamics_it_is_the_fit_without_those_rows(model):
         assert_close(getattr(ours, name), getattr(theirs, name), equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", DYNAMIC, ids=name_of)
 def test_with_dynamics_it_is_the_fit_with_those_rows_missing(model):
     ours, theirs = fit(model, shocked()), fit(replace(model, exclude=None), shocked(np.nan))
@@ -67,6 +68,7 @@ def test_with_dynamics_it_is_the_fit_with_those_rows_missing(model):
     assert ours.fitted[ours.excluded][-1].mean() < -10
 
 
+@pytest.mark.slow
 def test_regimes_are_estimated_without_the_periods_and_inferred_in_them():
     model = torchfactor.MarkovSwitching(n_starts=2, **FEW)
     ours, theirs = fit(model, shocked()["a1"]), fit(replace(model, exclude=None), shocked(np.nan)["a1"])
@@ -81,6 +83,7 @@ def test_a_quarter_s_growth_goes_with_any_of_its_five_months():
     assert_close(fit(model, panel).loadings, fit(replace(model, exclude=None), replace(panel, frame=gaps)).loadings)
 
 
+@pytest.mark.slow
 def test_in_levels_a_lasting_fall_leaves_no_trace():
     calm = with_quarterly(FRAME, levels=True)
     fall = np.outer(calm.frame.index >= "2002-05", [30, 40, 50, 90])
@@ -94,6 +97,7 @@ def test_in_levels_a_lasting_fall_leaves_no_trace():
     assert fit(replace(model, exclude="auto", max_iter=0), crash).excluded_periods.astype(str).tolist() == ["2002-05"]
 
 
+@pytest.mark.slow
 def test_a_disaggregation_still_adds_up_to_the_excluded_quarter():
     panel = with_quarterly(FRAME)
     crash, gap = (replace(panel, frame=panel.frame.assign(gdp=shocked(x, panel.frame)["gdp"])) for x in (-40, np.nan))
@@ -104,6 +108,7 @@ def test_a_disaggregation_still_adds_up_to_the_excluded_quarter():
     assert ours.refit(crash).excluded.sum() == 1 and ours.apply(crash).excluded is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [PCA(2, exclude="auto"), DynamicFactor(exclude="auto", max_iter=5)], ids=name_of)
 def test_each_panel_of_a_batch_has_its_own_periods(model):
     panels = [shocked(), FRAME.iloc[:50], shocked().iloc[10:], FRAME.assign(a1=np.nan)]
@@ -140,6 +145,7 @@ def test_neither_ordinary_data_nor_one_wild_series_make_an_upheaval():
     assert not find_upheavals(data).any()
 
 
+@pytest.mark.slow
 def test_fred_md_has_one_upheaval(data_dir):
     frame = torchfactor.read_panel(data_dir / "fred/md_2022M03.csv").transformed(start="1985", outliers=None).frame
     found = find_upheavals(torch.tensor(frame.to_numpy())[None])[0]

@@ -77,6 +77,7 @@ def test_simulated_panels_with_strong_factors_pass_quietly():
         assert not messages(StaticFactor(), panel)
 
 
+@pytest.mark.slow
 def test_housing_in_fred_md_is_named_and_real_activity_is_not(data_dir):
     panel = read_panel(data_dir / "fred/md_2022M01.csv").transformed(start="1985-01", end="2019-12")
     assert not messages(StaticFactor(), panel)

@@ -52,6 +52,7 @@ def test_empty_constant_and_infinite_series_are_left_to_the_screening():
     assert not looks_nonstationary(values).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["md_2022M03.csv", "qd_2020Q3.csv"])
 def test_fred_levels_are_marked_and_their_transformations_are_not(data_dir, name):
     panel = read_panel(data_dir / "fred" / name)

@@ -99,6 +99,7 @@ def test_a_users_own_model_loads_once_it_is_imported(tmp_path):
     assert torchfactor.load(tmp_path / "fit").model == Custom(1, note="kept")
 
 
+@pytest.mark.slow
 def test_a_fresh_process_finds_the_classes(saved):
     code = "import sys, torchfactor; print(torchfactor.load(sys.argv[1]))"
     done = subprocess.run([sys.executable, "-c", code, saved], capture_output=True, text=True, check=True)

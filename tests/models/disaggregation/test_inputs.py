@@ -177,6 +177,7 @@ def test_bad_input_names_its_cause(options, arguments, message):
         Disaggregation(**options).fit(*arguments)
 
 
+@pytest.mark.slow
 def test_in_a_batch_those_faults_are_statuses():
     fits = Disaggregation().fit([GDP, GDP[:4], GDP[:8], GDP], [X.assign(jobs=X["output"]), X, X[40:], X])
     assert fits.status.tolist() == [Status.COLLINEAR, Status.TOO_SHORT, Status.NO_OVERLAP, Status.OK]

@@ -143,6 +143,7 @@ def test_the_adl_model_matches_dense_least_squares(start, differences, likelihoo
     assert float(fit.bic) == pytest.approx(np.log(20) * (count + 1) - 2 * theirs.loglik)
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(["chow-lin", "fernandez", "litterman", "denton", "adl"]),
     st.sampled_from(CONVERSIONS),
@@ -174,6 +175,7 @@ def test_rho_is_the_highest_point_and_its_error_the_curvature(method):
     assert float(fits.rho_error[inner]) == pytest.approx(float(bend) ** -0.5, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_bands_cover_at_the_true_rho_within_the_sample_and_past_a_ragged_edge():
     target, indicators, values = simulate(1000, 60, extra=6)
     indicators[:, -4:, 0] = indicators[:, -2:, 1] = np.nan

@@ -64,6 +64,7 @@ def test_a_quarterly_series_dated_by_its_first_month_is_reported():
         model.fit(early.assign(gdp=early["gdp"].shift(2)))
 
 
+@pytest.mark.slow
 def test_news_of_a_list_equals_that_of_each_vintage():
     frame = monthly_frame()
     olds, news = [frame.iloc[:55], frame.iloc[:68]], [frame.iloc[:58], frame]
@@ -98,6 +99,7 @@ def test_more_factors_than_the_data_have_still_forecast(errors):
     assert_close(spare.upper, exact.upper, rtol=1e-2, atol=0)
 
 
+@pytest.mark.slow
 def test_a_long_gap_widens_only_its_own_panel_s_band(monkeypatch):
     data = factor_panels(5, 80)
     data[1, 10:60, 0], data[3, :, 2] = torch.nan, 1

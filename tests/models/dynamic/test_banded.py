@@ -27,6 +27,7 @@ def uneven_frames():
     return frames
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     errors=st.sampled_from(["white", "ar1"]),
@@ -46,6 +47,7 @@ def test_any_layout_gives_the_tensor_path_s_fit(errors, size, lags, ratio, aggre
     assert_close(fused.forecast(2).upper, tensor.forecast(2).upper)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["white", "ar1"])
 def test_blocks_gaps_and_lengths_give_the_tensor_path_s_fit(device, errors):
     model, frames = model_for(errors, True, QUARTERLY, max_iter=4), uneven_frames()
@@ -54,6 +56,7 @@ def test_blocks_gaps_and_lengths_give_the_tensor_path_s_fit(device, errors):
     assert_close(fit.forecast(2).upper.cpu(), expected.forecast(2).upper)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accelerate", [False, True])
 def test_a_fit_in_many_launches_equals_one_in_a_single_launch(monkeypatch, accelerate):
     model, frames = model_for("ar1", True, QUARTERLY, max_iter=20, tol=1e-3, accelerate=accelerate), uneven_frames()

@@ -49,6 +49,7 @@ class TestContractWithEveryOption(TestContract):
         return data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("errors", "blocks", "quarterly"), CASES)
 def test_likelihood_smoothed_values_and_forecasts_match_statsmodels(errors, blocks, quarterly, backend):
     frame = monthly_frame(quarterly)
@@ -69,6 +70,7 @@ def test_likelihood_smoothed_values_and_forecasts_match_statsmodels(errors, bloc
     assert ours.to_frames()["mean"].index.equals(prediction.predicted_mean.index)
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 999),
     ratio=st.integers(2, 5),
@@ -104,6 +106,7 @@ def test_the_likelihood_rises_at_every_iteration(errors, blocks, quarterly, acce
     assert (torch.cat([*seen, fit.loglik[None]]).diff() > -1e-8).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["white", "ar1"])
 @pytest.mark.parametrize("quarterly", [(), ("gdp",)])
 def test_em_stops_where_the_likelihood_is_flat(errors, quarterly):
@@ -149,6 +152,7 @@ def test_the_reported_rotation_keeps_the_likelihood_and_the_factors(errors, bloc
         assert not fit.loadings[-1, 1:].any() and not fit.transition[-1, 4:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accelerate", [False, True])
 def test_the_kernel_follows_the_tensor_path_across_launches_and_uneven_panels(monkeypatch, accelerate):
     data = factor_panels(11, 43, 21)
@@ -218,6 +222,7 @@ def test_impossible_options_name_their_cause(options, message):
         DynamicFactor(**options).fit(monthly_frame())
 
 
+@pytest.mark.slow
 def test_acceleration_needs_fewer_iterations_on_fred_md(data_dir):
     panel = torchfactor.read_panel(data_dir / "fred/md_2022M03.csv").transformed()
     model = DynamicFactor(4, 2)

@@ -1,3 +1,5 @@
+import pytest
+
 from tests.models.dynamic.cases import BLOCKS, COLUMNS, model_for, monthly_frame
 from torchfactor import DynamicFactor
 
@@ -11,6 +13,7 @@ def test_factor_paths_name_each_factor_s_block_and_series():
     assert paths.loads.tolist() == [expected] * 2
 
 
+@pytest.mark.slow
 def test_results_have_tables_and_the_level_has_a_position():
     fit = DynamicFactor(2, method="two-step").fit(monthly_frame(), backend="tensor")
     assert fit.forecast(2, 0.5).upper.equal(fit.forecast(2, level=0.5).upper)

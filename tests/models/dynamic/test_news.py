@@ -17,6 +17,7 @@ def vintages(quarterly):
     return old, new
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("errors", "blocks", "quarterly"), CASES)
 def test_news_matches_statsmodels(errors, blocks, quarterly):
     old, new = vintages(quarterly)
@@ -37,6 +38,7 @@ def test_news_matches_statsmodels(errors, blocks, quarterly):
     assert_allclose(ours.standard_error, fit.apply(new).forecast(3).standard_errors[-1, 1], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_impacts_add_up_with_withdrawn_cells_and_a_released_target():
     old, new = vintages(("gdp",))
     new.iloc[60:64, 2:] = np.nan
@@ -78,6 +80,7 @@ def test_impulse_responses_match_statsmodels(quarterly):
         assert_allclose(ours, theirs[frame.columns], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_bootstrap_bands_are_as_wide_as_the_sampling_error():
     frame = monthly_frame(("gdp",), periods=240, missing=0)
     truth = DynamicFactor(1, 1, "ar1", ratios={"gdp": 3}, tol=1e-4).fit(frame, device="cpu")

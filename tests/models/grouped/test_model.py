@@ -74,6 +74,7 @@ class TestContract(Contract):
         return step, pool, candidates, state
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 999),
     high=st.sampled_from([[0, 3, 3, 0], [2, 1, 4, 2], [9, 10, 3, 3], [1, 8, 8, 8]]),
@@ -93,6 +94,7 @@ def test_the_kernel_takes_the_same_steps_as_the_tensor_path(seed, high, missing,
     assert_same_fit(*results, tolerance=1e-5)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), ranks=st.sampled_from([[0, 2, 1], [2, 1, 3, 2], [1, 2, 2, 2, 2]]), fused=st.booleans())
 def test_no_step_raises_the_objective_from_a_random_start(seed, ranks, fused):
     data = simulate(3, seed, n_periods=30, group_size=6, incomplete_share=0.6, missing_pattern="random").data
@@ -117,6 +119,7 @@ def test_a_group_that_every_series_would_leave_keeps_its_least_size(fused, small
     assert found.state.groups[0].bincount().tolist() == sizes
 
 
+@pytest.mark.slow
 def test_the_fit_solves_the_papers_equations(backend):
     fit = GroupedFactor(3, 1, (2, 3, 2), tol=1e-14, max_iter=5000).fit(simulate().data[0], backend=backend).to("cpu")
     data, common, groups = fit.sample.standardized().numpy(), fit.factors.numpy(), fit.groups.numpy()
@@ -177,6 +180,7 @@ def test_the_pic_is_equation_8_and_the_lowest_of_the_full_grid():
     assert (int(best.n_factors), best.n_group_factors.tolist()) == (1, [2, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["white", "heteroskedastic", "serial", "dynamic"])
 def test_the_papers_smallest_designs_are_recovered(variant):
     simulation = GroupedDesign(variant=variant, incomplete_share=0.2).simulate(Streams.seeded(0, 40))
@@ -242,6 +246,7 @@ def test_given_ranks_go_to_the_groups_that_need_them(ranks):
     assert fit.groups.tolist() == [ranks.index(1)] * 41 + [ranks.index(3)] * 23
 
 
+@pytest.mark.slow
 def test_the_papers_start_works_and_gains_from_restarts():
     data = simulate(8, n_periods=120, group_size=30).data
     fit = partial(GroupedFactor, 3, 1, 2)
@@ -274,6 +279,7 @@ def test_kmeans_fills_clusters_that_identical_points_leave_empty():
     assert labels[0, 0].bincount().min() >= 2
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 999),
     start=st.sampled_from(["spectral", "kmeans"]),
@@ -288,6 +294,7 @@ def test_the_kernel_clusters_as_the_tensor_path_does(seed, start, least, number)
     assert partitions.draw(*wanted).equal(expected)
 
 
+@pytest.mark.slow
 def test_launches_of_one_step_give_the_same_fit(monkeypatch):
     """The further starts then leave their kernel, and are chosen and kept as on the tensor path."""
     data, model = simulate(3, n_periods=40, group_size=12).data, GroupedFactor(n_starts=22)
@@ -304,6 +311,7 @@ def test_many_series_are_grouped_through_landmarks():
     assert (int(fit.n_factors), fit.n_group_factors.tolist()) == (1, [2, 3, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["exact", "copies", "sparse", "blank rows", "two series", "few periods"])
 @pytest.mark.parametrize("start", ["spectral", "kmeans"])
 def test_awkward_panels_give_finite_fits(case, start, backend):

@@ -35,6 +35,7 @@ def test_rhat_sees_a_shift_a_wider_chain_and_a_trend():
     assert (found[1:] > 1.1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("persistence", [-0.3, 0.0, 0.8])
 def test_effective_sizes_match_the_variance_of_the_estimates(persistence):
     noise = np.random.default_rng(0).normal(size=(300, 4, 600))

@@ -48,6 +48,7 @@ class TestContract(Contract):
         assert all(r.dtype == torch.float32 and r.isfinite().all() for r in self.main_results(fits))
 
 
+@pytest.mark.slow
 def test_recovers_the_factors_and_shares_from_either_start():
     options = {"n_block_factors": {"1/1": 2}, "loading_lags": 1}
     design = HierarchicalDesign(n_periods=200, block_sizes=[[8, 8], [8, 8], 8], idiosyncratic_var=0.3, **options)
@@ -125,6 +126,7 @@ def noisy_but_for(columns, seed=0):
 TWO_BLOCKS = short(blocks=["p"] * 5 + ["q"] * 5, n_block_factors={"q": 2})
 
 
+@pytest.mark.slow
 def test_each_panel_is_led_by_the_series_that_follow_its_components(tmp_path):
     panels = [noisy_but_for([3, 9]), noisy_but_for([1, 6])]
     TWO_BLOCKS.fit(panels).save(tmp_path / "fits.safetensors")
@@ -172,6 +174,7 @@ def test_only_the_common_results_decide_convergence():
         assert dataclasses.replace(model, rhat_limit=float(fit.common_rhat)).fit(data).converged
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_main_mode_where_chains_from_the_first_component_stay_in_another():
     """Five loose series make the first component, but a factor that follows the three tight ones is far more likely."""
     rng = np.random.default_rng(0)
@@ -185,6 +188,7 @@ def test_the_search_finds_the_main_mode_where_chains_from_the_first_component_st
         assert (abs(np.corrcoef(followed.T, paths)[0, 1:]) > 0.95).all()
 
 
+@pytest.mark.slow
 def test_a_run_killed_during_the_search_resumes_with_the_same_result(tmp_path, monkeypatch):
     monkeypatch.setattr("torchfactor.models.hierarchical.checkpoint._PATIENCE", 0)
     model, data = short(burn_in=400), factor_panels(2, 30)
@@ -247,6 +251,7 @@ def test_chains_that_disagree_warn_and_do_not_count_as_converged():
         assert short(start="random", rhat_limit=float(fit.max_rhat) + 0.01).fit(data).converged
 
 
+@pytest.mark.slow
 def test_dates_that_skip_periods_are_reported():
     data = pd.DataFrame(factor_panels(1)[0].numpy(), pd.period_range("2000-01", periods=60, freq="M"))
     skipping, fit = data.drop(data.index[52:55]), SHORT.fit(data[:50])
@@ -290,6 +295,7 @@ def kill_at(sweep):
     return callback
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweep", [3, 11])
 def test_a_killed_run_resumes_with_the_same_result(tmp_path, monkeypatch, backend, sweep):
     monkeypatch.setattr("torchfactor.models.hierarchical.checkpoint._PATIENCE", 0)
@@ -305,6 +311,7 @@ def test_a_killed_run_resumes_with_the_same_result(tmp_path, monkeypatch, backen
     assert {"rhat/ar", "factor_var/chain_1"} <= set(seen[-1].extras)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_another_run_or_a_damaged_one_is_not_used(tmp_path):
     data, options = factor_panels(2), {"checkpoint": tmp_path, "checkpoint_seconds": 0}
     with pytest.raises(Killed):

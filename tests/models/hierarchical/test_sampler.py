@@ -41,6 +41,7 @@ def assert_draws_match(draws, mean, covariance):
     assert np.abs((centred.T @ centred / count - covariance) / errors).max() < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TREES)
 def test_sweeps_draw_factors_and_missing_cells_from_the_dense_posterior(name):
     tree, count = TREES[name], 4000
@@ -55,6 +56,7 @@ def test_sweeps_draw_factors_and_missing_cells_from_the_dense_posterior(name):
     assert_draws_match(draws, *oracle.dense_posterior(tree, take_one(params), data[0]))
 
 
+@pytest.mark.slow
 def test_the_simulation_smoother_draws_from_the_dense_posterior():
     tree, count = TREES["four levels"], 2000
     params, data = case(tree, 2)
@@ -67,6 +69,7 @@ def take_one(params):
     return tree_map(lambda table: table[0], params)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), name=st.sampled_from(sorted(TREES)), fused=st.sampled_from([True, True, False]))
 def test_expectations_equal_the_dense_posterior_mean(seed, name, fused):
     tree = TREES[name]
@@ -75,6 +78,7 @@ def test_expectations_equal_the_dense_posterior_mean(seed, name, fused):
     np.testing.assert_allclose(found, oracle.dense_posterior(tree, take_one(params), data[0])[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), name=st.sampled_from(sorted(TREES)))
 def test_variances_and_forecasts_equal_the_dense_ones(seed, name):
     tree, known, steps = TREES[name], 5, 3
@@ -92,6 +96,7 @@ def test_variances_and_forecasts_equal_the_dense_ones(seed, name):
     np.testing.assert_allclose(variances.flatten(), np.repeat(totals, steps) - (gain * cross).sum(1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_variance_shares_match_a_long_simulation():
     tree, rng = TREES["four levels"], np.random.default_rng(3)
     params = oracle.prior_params(tree, 1, rng)
@@ -153,6 +158,7 @@ def joint_distribution_drift(tree, count=6000, sweeps=16, spoil=lambda problem: 
 LIMIT = 4.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TREES)
 def test_the_whole_sampler_keeps_the_joint_distribution(name):
     assert joint_distribution_drift(TREES[name]) < LIMIT
@@ -171,6 +177,7 @@ def lags_not_shrunk(problem):
     return problem._replace(prior=problem.prior * torch.tensor([1, 1, 1, 1, 1, 1, 1, 0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TREES)
 @pytest.mark.parametrize("spoil", [blind_to_parents, one_degree_too_many, lags_not_shrunk])
 def test_the_joint_test_catches_a_wrong_conditional(name, spoil):
@@ -265,6 +272,7 @@ def test_the_shear_follows_the_joint_density_along_its_line(name, parity, number
             assert scores.std() == pytest.approx(1, abs=4 / np.sqrt(2 * count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TREES)
 def test_both_paths_draw_the_same_numbers(name):
     tree = TREES[name]

@@ -42,6 +42,7 @@ def dense_factors(fit, data):
     return np.stack([oracle.dense_posterior(TREE, params, scaled)[0][8:].T for params in each_draw(fit)])
 
 
+@pytest.mark.slow
 def test_a_release_moves_every_factor_as_the_dense_posterior_does(fit):
     before = EARLY.reindex(FULL.index)
     after = before.copy()
@@ -55,6 +56,7 @@ def test_a_release_moves_every_factor_as_the_dense_posterior_does(fit):
     revision.plot().draw_without_rendering()
 
 
+@pytest.mark.slow
 def test_a_counterfactual_is_inference_from_the_changed_data(fit):
     changed = EARLY.copy()
     changed.iloc[-2:, 5:7] *= 0.99
@@ -102,6 +104,7 @@ def test_impossible_requests_are_named(fit, call, error, message):
         call(fit)
 
 
+@pytest.mark.slow
 def test_forecasts_and_filled_cells_match_the_dense_posterior_at_each_draw(fit):
     # Many paths at each of the four draws of the parameters.
     posterior = {name: draws.repeat_interleave(400, 1) for name, draws in fit.posterior.items()}
@@ -126,6 +129,7 @@ def test_intervals_are_quantiles_of_the_mixture():
     np.testing.assert_allclose(found, np.tile([0.05, 0.95], (200, 1)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_forecast_intervals_cover_after_a_ragged_edge():
     options = {"n_block_factors": {"1": 2}, "loading_lags": 1}
     design = HierarchicalDesign(n_periods=80, block_sizes=[4, 4, 4], holdout=3, **options)
@@ -138,6 +142,7 @@ def test_forecast_intervals_cover_after_a_ragged_edge():
     )
 
 
+@pytest.mark.slow
 def test_each_use_of_a_batch_equals_that_of_its_panels():
     panels = [torch.tensor(FULL.to_numpy()), torch.tensor(EARLY[:-2].to_numpy())]
     fits = MODEL.fit(panels)
@@ -166,6 +171,7 @@ def test_the_comparison_matches_scikit_learn():
     assert tables["residuals"].loc[2, "b"] == pytest.approx(np.corrcoef(residual, fit.block_factors[:, -1])[0, 1] ** 2)
 
 
+@pytest.mark.slow
 def test_one_bad_panel_of_new_data_does_not_harm_the_others(fit):
     infinite = FULL.replace(FULL.iloc[0, 2], np.inf)
     applied, change = fit.apply([infinite, FULL, FULL[:3]]), fit.update([infinite, FULL]).change

@@ -31,6 +31,7 @@ def test_apply_repeats_the_fit_on_its_own_data_beside_a_bad_panel():
     assert_same_fit(applied[1], fit)
 
 
+@pytest.mark.slow
 def test_refit_starts_from_the_estimates_and_reaches_the_optimum_of_statsmodels():
     fit = MarkovSwitching(standardize=False).fit(OLD)
     assert fit.refit(OLD).n_iter <= 1 < fit.n_iter
@@ -66,6 +67,7 @@ def test_the_forecast_is_the_mixture_that_follows_from_the_filter_of_statsmodels
     assert_close(fit.forecast(3, 0.9).lower, forecast.lower[:3])
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_future_of_the_process():
     data = np.stack([switching(24, seed=seed) for seed in range(2000)])
     forecast = (

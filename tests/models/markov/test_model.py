@@ -140,6 +140,7 @@ def test_an_outlier_gets_a_regime_of_its_own_and_a_warning(backend):
     assert fit.converged and float(fit.loglik) == pytest.approx(-143.56, abs=0.005)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), series=st.sampled_from([1, 3]), size=st.sampled_from([-1e3, -20, 20, 1e3]))
 def test_the_fit_is_at_least_as_likely_as_a_regime_for_the_outlier(seed, series, size):
     rng = np.random.default_rng(seed)
@@ -165,6 +166,7 @@ def volatile(seed=0, shift=1.0):
     return np.where(wild, 3, 1) * rng.normal(size=200) - shift * wild
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0.0, 2.0])
 def test_switching_variances_match_statsmodels(shift, backend):
     data = volatile(shift=shift)

@@ -92,6 +92,7 @@ def test_components_beyond_the_rank_are_zero():
     assert not fit.factors[:, 2:].any()
 
 
+@pytest.mark.slow
 def test_fred_qd_gives_the_published_marginal_r_squared(data_dir):
     panel = torchfactor.read_panel(data_dir / "fred/qd_2020Q3.csv").transformed(start="1959Q3", end="2019Q4")
     published = pd.read_csv(data_dir / "fred/qd_published_r2.csv")["mR2"]

@@ -20,6 +20,7 @@ class TestContract(Contract):
         return static.step, panels, static.start(panels, 2)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), missing=st.sampled_from([0.0, 0.2, 0.6]))
 def test_loglik_and_factors_match_the_dense_gaussian(seed, missing):
     fit = StaticFactor(2, max_iter=5).fit(factor_panels(1, 30, 5, missing=missing, seed=seed)[0], device="cpu")

@@ -45,6 +45,7 @@ def test_held_principal_components_stay_principal_components():
     assert_close(later.fitted[1:], data[1:] @ loadings @ loadings.pinverse())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(200, 12), (40, 60)])
 def test_gaps_are_filled_about_as_well_as_by_a_new_estimate(shape):
     full, data = (factor_panels(4, *shape, missing=share) for share in (0, 0.15))
@@ -55,6 +56,7 @@ def test_gaps_are_filled_about_as_well_as_by_a_new_estimate(shape):
     assert errors[0] < 1.1 * errors[1]
 
 
+@pytest.mark.slow
 def test_unsuitable_data_are_flagged_or_refused():
     data = factor_panels(3)
     fit = Subspace(2, 2, 2).fit(data[0])

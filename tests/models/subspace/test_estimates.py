@@ -150,6 +150,7 @@ def test_many_series_leave_the_large_matrices_until_they_are_asked_for():
     assert_close(fits[2].series_impact, fits.series_impact[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ridge", [0.0, "auto"])
 def test_nothing_is_square_in_the_series(ridge):
     # One such matrix would take 80 GB.

@@ -68,6 +68,7 @@ def test_standard_errors_of_gls_match_numerical_derivatives(weighting):
     assert_allclose(fit.factor_errors, expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [Subspace(2, 3), Subspace(2, 3, 3), Subspace(2, 3, 3, "cva"), Subspace(2, 3, 3, gls=True)]
 )
@@ -106,6 +107,7 @@ def test_the_rank_test_counts_a_series_that_repeats_another_one_later():
     assert Subspace("rank", significance=0.001, standardize=False).fit(data).n_factors == 2
 
 
+@pytest.mark.slow
 def test_the_rank_test_keeps_its_level_when_futures_overlap():
     data = SubspaceDesign(n_periods=600, n_series=3, n_factors=1).simulate(Streams.seeded(0, 600)).data
     p_values = Subspace("rank", 4, 4, max_factors=1).fit(data).order_scores[:, 0]
@@ -131,6 +133,7 @@ def test_a_chosen_order_gives_the_fit_of_that_order():
     assert "Number of factors" in chosen.summary()
 
 
+@pytest.mark.slow
 def test_equation_6_as_printed_is_worse_than_least_squares():
     simulation = SubspaceDesign(n_periods=120, n_series=3, n_factors=1).simulate(Streams.seeded(0, 40))
     fits, printed = Subspace(1, 2, 2).fit(simulation.data, device="cpu"), []

@@ -1,3 +1,4 @@
+import pytest
 import torch
 from torch.testing import assert_close
 
@@ -7,6 +8,7 @@ from torchfactor.designs.subspace import SubspaceDesign
 DATA = SubspaceDesign(n_periods=150, n_series=6, missing=0.15).simulate(Streams.seeded(0, 3)).data
 
 
+@pytest.mark.slow
 def test_refit_starts_nearer_to_the_same_estimate_and_revives_a_failed_panel():
     earlier = DATA[:, :148].clone()
     earlier[1, 0, 0] = torch.inf

@@ -8,6 +8,7 @@ def run(out, *arguments):
     assert main([*arguments, f"out={out}", "tensorboard=false"]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "cell"),
     [
@@ -22,6 +23,7 @@ def test_a_cell_of_each_table_matches_the_paper(tmp_path, table, cell):
     assert judged["within"].tolist() == [True] * 3
 
 
+@pytest.mark.slow
 def test_table_4_sets_times_beside_the_papers(tmp_path):
     run(tmp_path, "experiment=cicconi_table4", "design.n_periods=50", "design.n_series=20", "replications=16")
     table = pd.read_csv(tmp_path / "published.csv")
@@ -29,6 +31,7 @@ def test_table_4_sets_times_beside_the_papers(tmp_path):
     assert (table["ours"] > 0).all()
 
 
+@pytest.mark.slow
 def test_countries_explain_a_good_part_of_the_surveys(tmp_path, data_dir):
     run(tmp_path, "experiment=cicconi_surveys", "data.start=1991-01", "data.end=2007-01")
     shares = pd.read_csv(tmp_path / "block_variance_shares.csv", index_col=0)
@@ -38,6 +41,7 @@ def test_countries_explain_a_good_part_of_the_surveys(tmp_path, data_dir):
     assert len(pd.read_csv(tmp_path / "question_variance_shares.csv")) == 5
 
 
+@pytest.mark.slow
 def test_fit_takes_a_published_file_of_groups(tmp_path, data_dir):
     fred = data_dir / "fred"
     run(tmp_path, "task=fit", "model=block", f"data.path={fred}/md_2019M09.csv", f"model.blocks={fred}/md_groups.csv")

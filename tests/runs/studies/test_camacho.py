@@ -4,6 +4,7 @@ import pytest
 from torchfactor.cli import main
 
 
+@pytest.mark.slow
 def test_the_fred_qd_study_separates_prices_and_finds_every_recession(data_dir, tmp_path):
     assert main(["experiment=camacho_fredqd", "+study.search.n_starts=2", f"out={tmp_path}"]) == 0
     categories = pd.read_csv(tmp_path / "categories.csv", index_col=0)
@@ -28,6 +29,7 @@ def test_the_study_says_which_file_it_needs(tmp_path, monkeypatch, capsys):
     assert "qd_2020Q3.csv" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "keys", "estimator", "metric"),
     [

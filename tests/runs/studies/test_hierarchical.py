@@ -27,6 +27,7 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr("torchfactor.runs.report._picture", lambda figure: "")
 
 
+@pytest.mark.slow
 def test_the_recovery_preset_scores_every_estimator(tmp_path, no_pictures):
     models = short("estimators.hierarchical", "estimators.default_priors", "estimators.matched_priors")
     assert main(["experiment=nmp_recovery", "replications=6", *models, f"out={tmp_path}"]) == 0
@@ -53,6 +54,7 @@ def test_default_bands_cover_on_the_recovery_design():
         assert 0.85 - error < scores[name].mean() < 0.9 + error
 
 
+@pytest.mark.slow
 def test_the_housing_preset_covers_every_state_and_keeps_finished_fits(tmp_path, data_dir, no_pictures, monkeypatch):
     command = [
         "experiment=nmp_housing",
@@ -70,6 +72,7 @@ def test_the_housing_preset_covers_every_state_and_keeps_finished_fits(tmp_path,
     assert changes["Northeast (1)"] < changes["factor 1"] < changes["West (1)"] == 0
 
 
+@pytest.mark.slow
 def test_the_activity_preset_fits_three_and_four_levels(tmp_path, data_dir, no_pictures):
     models = short("study.models.three_levels", "study.models.four_levels")
     assert main(["experiment=nmp_activity", *models, "study.models.four_levels.n_factors=2", f"out={tmp_path}"]) == 0
@@ -79,6 +82,7 @@ def test_the_activity_preset_fits_three_and_four_levels(tmp_path, data_dir, no_p
     assert "sub-block" in four
 
 
+@pytest.mark.slow
 def test_a_fit_of_a_file_logs_traces_and_rhat(tmp_path, no_pictures):
     names = [f"{block}_{number}" for block in "abc" for number in range(4)]
     months = pd.period_range("2000-01", periods=60, freq="M")

@@ -53,6 +53,8 @@ def test_a_default_chunk_is_accepted_and_its_replications_are_scored(design, mod
         experiment.fit(name, tree_map(lambda tensor: tensor.expand(size, *tensor.shape[1:]), one))
 
     brief = {option: value for option, value in BRIEF.items() if hasattr(estimator, option)}
+    if model == "hierarchical":  # A sampler counts sweeps, and refuses max_iter.
+        del brief["max_iter"]
     experiment.estimators[name] = replace(estimator, **brief)
     scores = experiment.run(range(1)).scores[name]
     assert scores.metrics and not scores.failures

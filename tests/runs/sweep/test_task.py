@@ -24,6 +24,7 @@ def expected(size, count=40):
     return (Streams.seeded(0, count).normal(size) + 10).mean(1).numpy()
 
 
+@pytest.mark.slow
 def test_the_summary_holds_each_mean_with_its_standard_error(toy):
     run = toy()
     header = "design.size,estimator,metric,mean,median,mcse,n,n_failed,median_mcse\n"
@@ -39,6 +40,7 @@ def test_the_summary_holds_each_mean_with_its_standard_error(toy):
         np.testing.assert_allclose(own[["replication", "value"]].T, [range(40), 2 * values])
 
 
+@pytest.mark.slow
 def test_comparisons_are_paired_by_replication(toy):
     table = summary(toy()).loc[4]
     assert table.loc["two / one", ["mean", "mcse"]].tolist() == [2, 0]

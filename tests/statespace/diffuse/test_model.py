@@ -193,11 +193,13 @@ def test_the_kernel_agrees_with_the_tensor_path(batch, device):
     assert_close(found, results(plain), rtol=1e-7, atol=1e-9, equal_nan=True, check_device=False)
 
 
+@pytest.mark.slow
 def test_the_tensor_path_follows_the_gpu_rules():
     system = random_system(2, "cpu", periods=2)
     assert run_without_data(lambda s: (augmented.smooth(s), augmented.run_filter(s)), system).total() > 0
 
 
+@pytest.mark.slow
 def test_gradients_reach_entries_that_are_zero():
     options, data = CASES["dfm"]
 

@@ -104,6 +104,7 @@ def test_everything_matches_statsmodels(device, backend, correlated):
         assert_allclose(ours.movedim(0, -1).cpu(), expected, **EXACT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("correlated", "singular"), [(False, False), (True, True)])
 def test_draws_have_the_dense_posterior(correlated, singular):
     params, data = problem(batch=1, periods=5, correlated=correlated, singular=singular)
@@ -156,6 +157,7 @@ def test_impossible_models_are_refused(change, message):
         StateSpace(**(member(params, 0)[0] | change)).loglik(data[0])
 
 
+@pytest.mark.slow
 def test_the_tensor_path_never_reads_its_data():
     unit = torch.eye(4, dtype=torch.float64).expand(3, 4, 4)
     loads = torch.ones(3, 20, 2, dtype=torch.float64)
