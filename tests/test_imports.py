@@ -20,6 +20,7 @@ def imports():
     return {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
 
 
+@pytest.mark.slow
 def test_the_package_has_no_import_cycle(imports):
     assert find_cycle(imports) is None
 

@@ -8,6 +8,7 @@ from torchfactor import StaticFactor
 from torchfactor.core.kernels import kernel, runtime
 
 
+@pytest.mark.slow
 def test_auto_takes_the_gpu_only_for_many_panels_or_for_data_that_are_there(gpus):
     model, data = StaticFactor(2, max_iter=1), factor_panels(8 * torch.get_num_threads(), 20, 5)
     chosen = [model.fit(given).factors.device for given in (data[0], data[1:], data, data[0].to("cuda:1"))]

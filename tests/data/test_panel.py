@@ -75,6 +75,7 @@ def test_outliers_are_judged_within_the_sample_and_dummies_have_none():
     assert Panel(frame).transformed(start=40, outliers=40).frame.count().tolist() == [20, 20]
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), ranges=st.floats(0.1, 5))
 def test_outliers_in_a_batch_follow_numpys_quartiles(seed, ranges):
     rng = np.random.default_rng(seed)

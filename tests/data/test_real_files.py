@@ -102,6 +102,7 @@ def test_quarterly_series_in_a_monthly_sheet_grow_by_quarters(data_dir):
     np.testing.assert_allclose(growth["2016Q3"], 100 * ((level["2016Q3"] / level["2016Q2"]) ** 4 - 1))
 
 
+@pytest.mark.slow
 def test_monthly_and_quarterly_files_join(data_dir):
     panel = read_panel([data_dir / "euro/BM14_M.csv", data_dir / "euro/BM14_Q.csv"])
     assert panel.frame.shape == (357, 101) and len(panel.ratios) == 9

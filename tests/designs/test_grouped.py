@@ -61,6 +61,7 @@ def test_the_stated_share_of_series_miss_the_stated_periods(pattern):
         assert (early, late) == {"start": (60, 0), "end": (0, 60), "random": (0, 0)}[pattern]
 
 
+@pytest.mark.slow
 @given(variant=st.sampled_from(VARIANTS), pattern=st.sampled_from(PATTERNS), common=st.integers(0, 2))
 def test_a_replication_does_not_depend_on_its_batch(variant, pattern, common):
     design = GroupedDesign(n_periods=13, group_size=7, variant=variant, missing_pattern=pattern, n_factors=common)

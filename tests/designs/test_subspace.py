@@ -34,6 +34,7 @@ def test_more_factors_than_series_are_refused():
         SubspaceDesign(n_series=2, n_factors=3)
 
 
+@pytest.mark.slow
 def test_scores_approach_their_ideal_values_in_long_samples():
     simulation = SubspaceDesign(n_periods=2000, n_series=10, holdout=20).simulate(Streams.seeded(0, 20))
     subspace, pca = (model.fit(simulation.data, device="cpu") for model in (Subspace(2, 2), PCA(2)))

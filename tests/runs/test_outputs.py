@@ -47,6 +47,7 @@ def test_tensorboard_gets_curves_histograms_and_a_row_per_cell(toy):
     assert not (toy("tensorboard=false", out="quiet").out / "tensorboard").exists()
 
 
+@pytest.mark.slow
 def test_a_study_is_published_and_its_names_stay_text(command, tmp_path):
     study = "+study={model:{_target_:tests.runs.toys.Average,weight:3}}"
     run = command("task=study", "study._target_=tests.runs.toys.findings", study, f"+study.name='{NAME}'")

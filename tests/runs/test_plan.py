@@ -68,6 +68,7 @@ def test_the_default_folder_follows_what_is_computed():
     assert plan("-m", "design.n_series=5,6", "seed=1").out != same
 
 
+@pytest.mark.slow
 def test_values_need_no_quotes_for_hydra():
     config = plan("task=fit", "data.path=mes données (2).csv", "data.series=[Öl, S&P 500]", "out=007").config
     assert (config["data"]["path"], config["data"]["series"]) == ("mes données (2).csv", ["Öl", "S&P 500"])
@@ -102,10 +103,12 @@ def test_a_missing_device_is_refused_even_when_the_run_is_finished(tmp_path, cap
     assert "device=cuda:99" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_failed_shard_leaves_the_record_to_the_others(command):
     assert (command("model=pca", "shards=2", "shard=0", "device=cuda:99", code=1).out / "run.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -37,6 +37,7 @@ def test_default_origins_and_columns():
     assert result.failures.empty and "21 origins (2003-07 to 2005-03)" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("index", "following"),
     [
@@ -131,6 +132,7 @@ def test_failed_origins_are_listed_and_left_out_for_all():
     assert result.summary()["n"].tolist() == [9, 9] and (result.forecasts["model"] == "mean").sum() == 33
 
 
+@pytest.mark.slow
 def test_early_origins_fail_with_their_reasons():
     frame = FRAME.assign(a1=FRAME["a1"].loc["2000-09":])
     forecasters = {"ar": Autoregression(2), "dynamic": DynamicFactor(max_iter=2, tol=0)}

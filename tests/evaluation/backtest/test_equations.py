@@ -198,6 +198,7 @@ def test_subsets_are_counted_named_and_limited():
         subsets.count_subsets(100, 6)
 
 
+@pytest.mark.slow
 def test_a_weighted_sum_uses_what_is_published():
     backtest = Backtest("2004-06", "2004-12", (0, 1), calendar=Calendar({"a1": 1, "a2": 1}))
     parts = {"a2": Autoregression(2), "b1": FactorRegression("b2")}

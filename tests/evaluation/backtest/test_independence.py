@@ -62,6 +62,7 @@ def test_the_nearest_horizon_may_lie_several_rows_ahead():
     np.testing.assert_allclose(far, both.loc[far.index])
 
 
+@pytest.mark.slow
 def test_a_crash_reaches_the_nowcast_but_not_the_parameters():
     frame, model = monthly(72), DynamicFactor(**FEW)
     panel = with_quarterly(frame.iloc[:64])
@@ -87,6 +88,7 @@ def test_series_come_and_go_between_vintages(refit_every):
     assert forecast == pytest.approx(expected.forecast(1).to_frames()["mean"]["gdp"].item())
 
 
+@pytest.mark.slow
 def test_each_origin_knows_how_the_series_were_transformed():
     panel = with_quarterly(monthly(72), levels=True).transformed("pc1", start="2001-03", outliers=None)
     model, known = DynamicFactor(**FEW), replace(panel, frame=panel.frame[:"2005-03"])

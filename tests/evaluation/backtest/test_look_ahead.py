@@ -133,6 +133,7 @@ def test_every_model_is_covered():
     assert models == set(MODELS)
 
 
+@pytest.mark.slow
 def test_the_check_finds_a_leak():
     """Standardising by the whole sample is the mildest of leaks."""
     panel, backtest = gappy(), DESIGNS["re-estimated"]

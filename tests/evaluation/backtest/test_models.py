@@ -169,6 +169,7 @@ def test_held_factors_and_coefficients():
     assert found["forecast"].iloc[-1] == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [BLOCKS, dict(zip(FRAME, BLOCKS, strict=True)), "^(.)"], ids=type)
 def test_a_series_enters_once_it_has_enough_observations(blocks):
     frame, model = FRAME.assign(b4=FRAME["b4"].loc["2004-01":]), BlockFactor(blocks, **FEW)

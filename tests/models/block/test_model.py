@@ -89,6 +89,7 @@ def test_the_angle_follows_the_gpu_rules_and_matches_scipy():
     assert run_without_data(erm.angle, old, new).total() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_factors", "tol", "max_iter"), [(1, 1e-4, 2000), (1, 0, 0), (2, 0, 7)])
 def test_the_start_steps_and_stop_are_the_papers(n_factors, tol, max_iter, backend):
     model = BlockFactor(EVEN, n_factors, stopping="angle", tol=tol, max_iter=max_iter)

@@ -147,6 +147,7 @@ def test_estimates_and_their_errors_are_those_of_statsmodels_in_differences(stoc
     assert np.corrcoef(fit.factor_changes[1:, 0], result.factors.smoothed[0])[0, 1] > 0.9999
 
 
+@pytest.mark.slow
 def test_innovation_tests_are_those_of_statsmodels_and_scipy():
     fit = SMALL.fit(panel(mixed()))
     tests = fit.to_frames()["innovation_tests"]
@@ -158,6 +159,7 @@ def test_innovation_tests_are_those_of_statsmodels_and_scipy():
         assert_allclose(ours, [*box, *jarque_bera(values.dropna())])
 
 
+@pytest.mark.slow
 def test_standardize_changes_only_the_units_of_the_parameters():
     data = panel(mixed() * [1e-3, 1, 1e6, 1])
     scaled, plain = (dataclasses.replace(SMALL, standardize=flag).fit(data) for flag in (True, False))
@@ -225,6 +227,7 @@ def test_calendar_and_intervention_effects_are_recovered():
         fit.forecast(3)
 
 
+@pytest.mark.slow
 def test_indexes_of_one_form_are_ordered_and_signed():
     data = np.concatenate([simulate(3, 150, 4), -simulate(3, 150, 2, seed=1)], 2)
     fits = CoincidentIndex([1, 1], idiosyncratic_lags=0, n_starts=2).fit(data)
@@ -260,6 +263,7 @@ def test_bad_input_names_its_cause(options, frame, message):
         dataclasses.replace(SMALL, **options).fit(panel(frame))
 
 
+@pytest.mark.slow
 def test_in_a_batch_those_faults_are_statuses():
     fits = SMALL.fit([panel(FRAME[:12]), panel(FRAME), panel(FRAME.assign(jobs=FRAME["output"]))])
     assert fits.status.tolist() == [Status.TOO_SHORT, Status.OK, Status.COLLINEAR]

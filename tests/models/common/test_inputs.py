@@ -17,6 +17,7 @@ def test_every_kind_of_input_gives_the_same_fit():
     assert_same_fit(PCA(2).fit([frame, frame.iloc[:, ::-1]])[1], expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_batch_fitted_in_passes_equals_it_fitted_whole(monkeypatch):
     data = factor_panels(40, 30, 6)
     data[21, :, 2] = 1

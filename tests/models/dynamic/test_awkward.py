@@ -30,6 +30,7 @@ EVEN_ROWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:the dates jump")
 @pytest.mark.parametrize("rows", EVEN_ROWS.values(), ids=EVEN_ROWS)
 @pytest.mark.parametrize("row", [58, 61, 67])

@@ -260,6 +260,7 @@ def test_dates_that_skip_periods_are_reported():
             use(skipping)
 
 
+@pytest.mark.slow
 def test_draws_bands_and_tables_describe_the_same_posterior():
     data = pd.DataFrame(factor_panels(1)[0].numpy(), pd.period_range("2000-01", periods=60, freq="M"))
     fit = short(draws=20).fit(data)

@@ -66,6 +66,7 @@ def test_a_counterfactual_is_inference_from_the_changed_data(fit):
     assert_close(by_label.change, revision.change)
 
 
+@pytest.mark.slow
 def test_a_counterfactual_can_hold_the_other_blocks(fit):
     revision = fit.counterfactual({"y": -1.0})
     assert revision.names == ("factor 1", "factor 2", "a", "a/x (1)", "a/x (2)", "a/y", "b")

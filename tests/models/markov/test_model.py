@@ -93,6 +93,7 @@ def test_inference_matches_a_sum_over_all_paths(seed, missing, rows):
     assert_close(fused.regimes(torch.tensor(data)[None], params, True), (found.filtered, found.smoothed, found.loglik))
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), count=st.integers(2, 4), own=st.booleans())
 def test_the_gradient_matches_autograd(seed, count, own):
     data = torch.tensor(switching(12, series=2, missing=0.2, seed=seed))[None]
@@ -206,6 +207,7 @@ def test_us_recessions_are_dated_with_2020_left_out(data_dir):
     assert (slump[official.index] == official).mean() > 0.94
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"n_regimes": 3, "switching_variance": True}])
 def test_the_kernel_takes_the_steps_of_the_tensor_path(options, device):
     data, seen = [switching(periods, series=2, missing=0.1, seed=periods) for periods in (70, 23, 45)], ([], [])

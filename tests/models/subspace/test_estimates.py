@@ -55,6 +55,7 @@ class TestContractOfCompletePanels(TestContract):
         return [*super().main_results(fit), fit.factor_errors, fit.series_impact, fit.forecast(2).upper]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["identity", "cva"])
 @pytest.mark.parametrize("ridge", [0.0, 0.3])
 @given(

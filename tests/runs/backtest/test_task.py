@@ -124,6 +124,7 @@ def test_constant_series_are_left_for_each_origin_to_drop(backtest, unplotted, t
     assert (pd.read_csv(done.out / "forecasts.csv")["forecast"] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "message"), [("min_observed", "looks ahead"), ("outliers", "would have no effect")])
 def test_studies_refuse_to_screen_the_whole_file(command, key, message):
     assert message in command("experiment=camacho_forecast", "data.path=any.csv", f"data.{key}=5", code=1).stderr

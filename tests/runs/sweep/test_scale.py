@@ -48,6 +48,7 @@ def test_running_out_of_memory_halves_the_chunk(toy):
     assert "out of memory on a single replication" in toy("estimators.one.memory=0", out="none", code=1).stderr
 
 
+@pytest.mark.slow
 def test_a_failing_cell_does_not_stop_the_sweep(toy):
     run = toy("design.size=0,4,x", code=1)
     first, second, last = run.stderr.splitlines()[-3:]

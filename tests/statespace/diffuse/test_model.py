@@ -151,6 +151,7 @@ def dense(model, data):
     return found, means, np.stack([found.scale * found.cov[k : k + 3, k : k + 3] for k in range(0, 3 * periods, 3)])
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 10**6), st.sampled_from(["profile", "diffuse"]), st.booleans(), st.sampled_from(["fused", "tensor"])
 )

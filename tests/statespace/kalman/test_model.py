@@ -55,6 +55,7 @@ def dense(params, data, index):
     return condition(*prior, one["design"], noise, data[index] - one["observation_intercept"])
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 999),
     periods=st.integers(1, 14),
@@ -117,6 +118,7 @@ def test_draws_have_the_dense_posterior(correlated, singular):
     assert_allclose(model.sample(data[0], 3, backend="tensor").cpu().flatten(1), draws[:3], **EXACT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlated", [False, True])
 def test_the_likelihood_has_the_right_gradient(correlated):
     params, data = problem(batch=1, periods=5, correlated=correlated)
