@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.data.writers import write_workbook
-from tests.runs.shortcuts import remembered_configs, settled_memory, undrawn  # noqa: F401
+from tests.runs.shortcuts import remembered_configs, undrawn  # noqa: F401
 from torchfactor import read_panel
 from torchfactor.cli import main
 from torchfactor.runs.compose import Composer, parse_arguments

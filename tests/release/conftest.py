@@ -1,1 +1,1 @@
-from tests.runs.shortcuts import remembered_configs, settled_memory, undrawn, unplotted  # noqa: F401
+from tests.runs.shortcuts import remembered_configs, undrawn, unplotted  # noqa: F401

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.runs.shortcuts import remembered_configs, settled_memory, undrawn, unplotted  # noqa: F401
+from tests.runs.shortcuts import remembered_configs, undrawn, unplotted  # noqa: F401
 from torchfactor.cli import main
 
 

@@ -1,6 +1,5 @@
 """Fixtures that spare a test's commands the work that has nothing to do with the test."""
 
-import gc
 import pickle
 from pathlib import Path
 
@@ -22,15 +21,8 @@ def _remembered(make, repository, key):
     return pickle.loads(_KEPT[sources, key])
 
 
-@pytest.fixture(scope="session")
-def settled_memory():
-    """Keep the collector off torch's objects, as the command does in a process of its own."""
-    gc.collect()
-    gc.freeze()
-
-
 @pytest.fixture(autouse=True)
-def remembered_configs(monkeypatch, settled_memory):
+def remembered_configs(monkeypatch):
     """Read and merge each choice of config files once. A command's overrides are still parsed and applied."""
     load, merge = ConfigRepository.load_config, ConfigLoaderImpl._compose_config_from_defaults_list
 
