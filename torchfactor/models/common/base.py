@@ -151,7 +151,8 @@ class Model(Shared, ABC, Generic[F]):
     @property
     def _has_dynamics(self) -> bool:
         """Whether the spacing of the rows matters, as it does to every model whose fit forecasts."""
-        return hasattr(get_type_hints(self._estimate).get("return"), "forecast")
+        results = (get_type_hints(hook).get("return") for hook in (self._estimate, self._estimate_screened))
+        return any(hasattr(result, "forecast") for result in results)
 
     def _reach(self, labels: Labels) -> Sequence[int]:
         """Return the rows on which a value of each series depends. A quarter's growth involves five months."""
